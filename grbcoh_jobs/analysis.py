@@ -1,0 +1,113 @@
+"""What the planner decided, as every job reads it from ``analysis.json``."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.settings import Ifo, Model, ObservingRun, Settings
+from grbcoh_jobs.storage import FORMAT_VERSION, RunFiles, require_known_format
+
+
+class Trigger(Model):
+    """A burst: its time at the geocentre and its position."""
+
+    name: str
+    gps: float
+    ra_deg: float
+    dec_deg: float
+    error_deg: float = 0.0
+
+
+class StrainFile(Model):
+    """A stretch of one detector's strain on disk; ``channel`` is None for GWOSC HDF5."""
+
+    path: str
+    ifo: Ifo
+    start_gps: int
+    end_gps: int
+    sample_rate_hz: int
+    channel: str | None = None
+
+
+class Timeline(Model):
+    """The analysed span, cut into trials that line up with the on-source window.
+
+    Trials are numbered from 0 and fill whole blocks; those from ``trials_with_data`` on only pad the last block.
+    """
+
+    start_gps: int
+    end_gps: int
+    on_source_start_gps: float
+    trial_s: int
+    on_source_trial: int
+    buffer_trials: int
+    trials_with_data: int
+    trials_per_block: int
+    longest_template_s: float
+    vetoes: dict[Ifo, tuple[tuple[float, float], ...]]
+
+    @property
+    def blocks(self) -> int:
+        return max(1, -(-self.trials_with_data // self.trials_per_block))
+
+    @property
+    def trials(self) -> int:
+        return self.blocks * self.trials_per_block
+
+    @property
+    def first_trial_gps(self) -> float:
+        return self.on_source_start_gps - self.on_source_trial * self.trial_s
+
+    @property
+    def closed_gps(self) -> tuple[float, float]:
+        """The on-source window with its buffer, which no off-source result may use or show."""
+        buffer_s = self.buffer_trials * self.trial_s
+        return self.on_source_start_gps - buffer_s, self.on_source_start_gps + self.trial_s + buffer_s
+
+
+class Analysis(Model):
+    """One burst's analysis. The settings hold the counts that the data allow, not those asked for."""
+
+    format_version: int = FORMAT_VERSION
+    run_id: str
+    trigger: Trigger
+    ifos: tuple[Ifo, ...]
+    settings: Settings
+    timeline: Timeline
+    simulated_run: ObservingRun | None
+    strain_files: tuple[StrainFile, ...]
+    bank_file: str
+    chirp_mass_range: tuple[float, float]
+    sky_points: int
+    sky_description: str
+    warnings: tuple[str, ...]
+
+    @property
+    def simulated(self) -> bool:
+        return self.simulated_run is not None
+
+    def files(self, folder: Path) -> RunFiles:
+        return RunFiles(folder, self.run_id, self.simulated)
+
+    def injection_parts(self, set_name: str) -> list[range]:
+        """The injections of a set that each of its nodes recovers."""
+        count = self.settings.injections.sets[set_name].count
+        parts = -(-count // self.settings.injections.per_job)
+        return [range(part, count, parts) for part in range(parts)]
+
+    @classmethod
+    def load(cls, folder: Path) -> Analysis:
+        path = folder / paths.ANALYSIS
+        try:
+            content = json.loads(path.read_text(encoding="utf-8"))
+            require_known_format(path, content)
+            return cls.model_validate(content)
+        except (FileNotFoundError, NotADirectoryError):
+            raise BadInput(f"{folder} is not a run folder; make one with grbcoh-plan") from None
+        except (ValidationError, ValueError, KeyError, TypeError) as error:
+            raise BadInput(f"{path} is damaged ({type(error).__name__}); plan the run again") from error

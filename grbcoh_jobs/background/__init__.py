@@ -1,0 +1,1 @@
+"""Trials, time slides and the significance of an event."""

@@ -1,0 +1,42 @@
+"""The result for one window: its event, p-value and exclusion distances. Mock on-sources get the same."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.background.significance import significance
+from grbcoh_jobs.injections.efficiency import exclusion, undetermined
+from grbcoh_jobs.search.triggers import describe_trigger
+
+
+def event_result(
+    analysis: Analysis,
+    event: np.void,
+    background: np.ndarray,
+    sources: np.ndarray,
+    injection_sets: Mapping[str, tuple[np.ndarray, np.ndarray]],
+) -> dict[str, Any]:
+    statistic, errors = float(event["reweighted_snr"]), analysis.settings.injections
+    exclusions = {
+        name: exclusion(*results, statistic, errors) if statistic else undetermined("the window holds no event")
+        for name, results in injection_sets.items()
+    }
+    return {
+        "event": describe_trigger(event, analysis.ifos) if statistic else None,
+        **asdict(significance(statistic, background, sources, analysis.timeline.trials_per_block)),
+        "exclusion_mpc": {name: each["mpc"] for name, each in exclusions.items()},
+        "exclusion": exclusions,
+    }
+
+
+def mock_on_sources(sources: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Evenly spaced zero-lag trials, each with a mask of the background that holds none of its data."""
+    zero_lag = np.flatnonzero(np.all(sources == sources[:, :1], axis=1))
+    count = min(count, len(zero_lag))
+    for row in zero_lag[((np.arange(count) + 0.5) * len(zero_lag) / max(count, 1)).astype(int)]:
+        yield int(row), np.all(sources != sources[row], axis=1)

@@ -1,0 +1,88 @@
+"""The p-value of an event against background trials, and its uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import betaincinv
+
+CREDIBILITY = 0.95
+
+
+def jeffreys_interval(hits: ArrayLike, trials: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The central 95% interval of a binomial rate, reaching 0 or 1 where the count does.
+
+    >>> np.round(jeffreys_interval(3, 10), 3).tolist()
+    [0.093, 0.606]
+    """
+    misses, tail = np.subtract(trials, hits), (1 - CREDIBILITY) / 2
+    low, high = (betaincinv(np.add(hits, 0.5), misses + 0.5, quantile) for quantile in (tail, 1 - tail))
+    return np.where(np.greater(hits, 0), low, 0.0), np.where(misses > 0, high, 1.0)
+
+
+def clustered_variance(deviations: np.ndarray, clusters: np.ndarray) -> float:
+    """The variance of a sum whose terms are correlated if they share a cluster in any column of ``clusters``.
+
+    This is the multi-way estimator of Cameron, Gelbach and Miller (2011): what resampling each detector's stretches
+    of time would estimate, without the random numbers or the bootstrap's over-counting of lone events.
+    """
+    variance, size = 0.0, int(clusters.max()) + 1
+    for shared in range(1, clusters.shape[1] + 1):
+        for columns in combinations(range(clusters.shape[1]), shared):
+            labels = np.zeros(len(clusters), np.int64)
+            for column in columns:
+                labels = np.unique(labels * size + clusters[:, column], return_inverse=True)[1]
+            variance -= (-1) ** shared * np.sum(np.bincount(labels, deviations) ** 2)
+    return float(variance)
+
+
+def design_effect(is_louder: np.ndarray, sources: np.ndarray, trials_per_block: int) -> float:
+    """How many times the variance of the louder count exceeds the binomial one, because slides reuse the same data.
+
+    Single trials catch a glitch that recurs in many slides, and blocks a noisy stretch; the larger effect is taken.
+    """
+    rate = is_louder.mean()
+    if rate in (0, 1):
+        return 1.0
+    variances = (clustered_variance(is_louder - rate, sources // size) for size in (1, trials_per_block))
+    return max(1.0, max(variances) / (len(is_louder) * rate * (1 - rate)))
+
+
+@dataclass(frozen=True)
+class Significance:
+    """The fields of a result that say how rare an event is; all None or 0 without trials."""
+
+    p_value: float | None = None
+    p_is_upper_limit: bool = False
+    louder_trials: int = 0
+    trials: int = 0
+    p_interval_jeffreys: tuple[float, float] | None = None
+    p_interval_correlated: tuple[float, float] | None = None
+    effective_trials: float = 0.0
+
+
+# A count smaller than this cannot show its own clustering, so it borrows that of this many loudest trials.
+FEWEST_TRIALS_FOR_CLUSTERING = 30
+
+
+def significance(statistic: float, background: np.ndarray, sources: np.ndarray, trials_per_block: int) -> Significance:
+    """The share of trials that are as loud or louder: 1 for an empty on-source, an upper limit if there are none."""
+    trials = len(background)
+    if not trials:
+        return Significance()
+    louder = int(np.sum(background >= statistic))
+    effect = design_effect(background >= statistic, sources, trials_per_block)
+    if louder < FEWEST_TRIALS_FOR_CLUSTERING < trials:
+        tail = background >= np.partition(background, -FEWEST_TRIALS_FOR_CLUSTERING)[-FEWEST_TRIALS_FOR_CLUSTERING]
+        effect = max(effect, design_effect(tail, sources, trials_per_block))
+
+    def interval(scale: float) -> tuple[float, float]:
+        low, high = jeffreys_interval(louder / scale, trials / scale)
+        return float(low), float(high)
+
+    return Significance(
+        max(louder, 1) / trials, louder == 0, louder, trials, interval(1), interval(effect), trials / effect
+    )

@@ -1,0 +1,105 @@
+"""Time slides as permutations of trials: a short slide rotates trials in a block, a long slide rotates blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from grbcoh_jobs.analysis import Analysis, Timeline
+from grbcoh_jobs.settings import Ifo, SlideSettings
+
+# No detector is further than this from the geocentre.
+EARTH_RADIUS_S = 0.022
+
+
+@cache
+def slide_offsets(size: int, detectors: int) -> np.ndarray:
+    """Rotations of a ring of ``size`` places, a row for each slide, zero lag first.
+
+    No two detectors have the same relative offset in two rows. Slide ``s`` moves detector ``d`` by ``d * s``, as in the
+    paper, or where that would repeat an offset (rings of even size, four detectors) by the next amount that does not.
+
+    >>> slide_offsets(6, 3).tolist()
+    [[0, 0, 0], [0, 1, 2], [0, 2, 4], [0, 3, 1], [0, 5, 3]]
+    """
+    used = {(first, second): {0} for second in range(detectors) for first in range(second)}
+    rows = [[0] * detectors]
+    for slide in range(1, size if detectors > 1 else 0):
+        row = [0, slide]
+        for detector in range(2, detectors):
+            for offset in ((detector * slide + extra) % size for extra in range(size)):
+                if all((offset - row[other]) % size not in used[other, detector] for other in range(detector)):
+                    row.append(offset)
+                    break
+            else:
+                break
+        if len(row) == detectors:
+            rows.append(row)
+            for (first, second), offsets in used.items():
+                offsets.add((row[second] - row[first]) % size)
+    return np.array(rows)
+
+
+def trial_starts_gps(timeline: Timeline) -> np.ndarray:
+    return timeline.first_trial_gps + timeline.trial_s * np.arange(timeline.trials)
+
+
+def off_source_trials(timeline: Timeline) -> np.ndarray:
+    """Whether each trial has data and lies outside the on-source window and its buffer."""
+    trials = np.arange(timeline.trials)
+    return (trials < timeline.trials_with_data) & (np.abs(trials - timeline.on_source_trial) > timeline.buffer_trials)
+
+
+def touches_veto(starts_gps: np.ndarray, duration_s: float, vetoes: Sequence[tuple[float, float]]) -> np.ndarray:
+    """Whether a wave that crosses the geocentre in each stretch could reach the detector in a veto."""
+    touched = np.zeros(len(starts_gps), bool)
+    for start_gps, end_gps in vetoes:
+        touched |= (starts_gps - EARTH_RADIUS_S < end_gps) & (starts_gps + duration_s + EARTH_RADIUS_S > start_gps)
+    return touched
+
+
+def usable_trials(timeline: Timeline, ifos: Sequence[Ifo]) -> np.ndarray:
+    """One flag for each detector and trial."""
+    starts = trial_starts_gps(timeline)
+    vetoed = np.array([touches_veto(starts, timeline.trial_s, timeline.vetoes.get(ifo, ())) for ifo in ifos])
+    return off_source_trials(timeline) & ~vetoed
+
+
+@dataclass(frozen=True)
+class SlidTrials:
+    """Background trials: for each, its slides and, in ``sources``, the trial that each detector gives to it."""
+
+    long_slide: np.ndarray
+    short_slide: np.ndarray
+    sources: np.ndarray
+
+
+def slid_trials(
+    timeline: Timeline, ifos: Sequence[Ifo], slides: SlideSettings, long_slides: Sequence[int] | None = None
+) -> SlidTrials:
+    """The usable trials of some long slides, or of all, ordered by long slide, short slide and time."""
+    chosen = np.arange(slides.long + 1) if long_slides is None else np.array(long_slides)
+    per_block = timeline.trials_per_block
+    block_offsets = slide_offsets(timeline.blocks, len(ifos))[chosen, None, None]
+    place_offsets = slide_offsets(per_block, len(ifos))[: slides.short + 1, None]
+    block, place = np.divmod(np.arange(timeline.trials)[:, None], per_block)
+    sources = (block + block_offsets) % timeline.blocks * per_block + (place + place_offsets) % per_block
+    usable = usable_trials(timeline, ifos)[np.arange(len(ifos)), sources].all(axis=-1)
+    long_index, short_slide, _ = np.nonzero(usable)
+    return SlidTrials(
+        chosen[long_index].astype(np.int32), short_slide.astype(np.int32), sources[usable].astype(np.int32)
+    )
+
+
+def trial_counts(analysis: Analysis) -> dict[str, int]:
+    """Each count includes those before it."""
+    trials = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides)
+    unslid = trials.long_slide == 0
+    return {
+        "zero_lag": int(np.sum(unslid & (trials.short_slide == 0))),
+        "short_slides": int(unslid.sum()),
+        "total": len(unslid),
+    }

@@ -1,0 +1,1 @@
+"""Template banks: waveforms, placement and files."""

@@ -1,0 +1,120 @@
+"""Frequency-domain templates, with the merger at time 0 and an arbitrary amplitude."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import lal
+import lalsimulation
+import numpy as np
+
+from grbcoh_jobs import kernels
+from grbcoh_jobs.bank.templates import duration_s, isco_hz
+from grbcoh_jobs.errors import BadInput
+
+# A template's band ends on multiples of this, so that it is the same whatever the length of the FFT.
+FREQUENCY_CELL_HZ = 0.125
+PHASING_ORDERS = 8
+FADE_IN_FRACTION = 0.05
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """``values[k]`` is the template at ``k / length_s`` Hz. It is zero below the band, and stops at its top."""
+
+    values: np.ndarray
+    length_s: int
+    first_bin: int
+
+
+def phasing_series(mass1: float, mass2: float, spin1z: float = 0.0, spin2z: float = 0.0) -> np.ndarray:
+    """LAL's 3.5PN TaylorF2 phase in radians: the factors of ``v^(k-5)`` and, in row 1, of ``v^(k-5) log v``."""
+    series = lalsimulation.SimInspiralTaylorF2AlignedPhasing(mass1, mass2, spin1z, spin2z, lal.CreateDict())
+    return np.array([series.v[:PHASING_ORDERS], series.vlogv[:PHASING_ORDERS]])
+
+
+def in_powers_of_frequency(series: np.ndarray, total_mass: float | np.ndarray) -> np.ndarray:
+    """Rewrite phasing series in ``v`` as series in ``x``, the cube root of the frequency in Hz."""
+    v_over_x = np.cbrt(np.pi * np.asarray(total_mass) * lal.MTSUN_SI)[..., None]
+    scaled = series * (v_over_x ** (np.arange(PHASING_ORDERS) - 5))[..., None, :]
+    scaled[..., 0, :] += scaled[..., 1, :] * np.log(v_over_x)
+    return scaled
+
+
+@lru_cache(maxsize=8)
+def _frequency_tables(length_s: int, f_high_hz: float) -> tuple[np.ndarray, ...]:
+    x = np.cbrt(np.maximum(np.arange(int(f_high_hz * length_s) + 1), 1) / length_s)
+    return x, np.log(x), x**-5, ((x**3 / 100) ** (-7 / 6)).astype(np.float32)
+
+
+def _taylor_f2(template: np.void, length_s: int, first: int, end: int, f_high_hz: float) -> np.ndarray:
+    """LAL's TaylorF2 up to a constant factor; compiled here because LAL's own costs more than the filter."""
+    mass1, mass2 = float(template["mass1"]), float(template["mass2"])
+    series = phasing_series(mass1, mass2, float(template["spin1z"]), float(template["spin2z"]))
+    cycles, log_cycles = in_powers_of_frequency(series, mass1 + mass2) / (2 * np.pi)
+    values = np.empty(end, np.complex64)
+    values[:first] = 0
+    tables = (table[first:end] for table in _frequency_tables(length_s, f_high_hz))
+    kernels.post_newtonian_chirp(end - first, *tables, cycles, log_cycles, values[first:])
+    return values
+
+
+def _from_lalsimulation(template: np.void, length_s: int, first: int, end: int) -> np.ndarray:
+    name, f_lower_hz = template["approximant"].decode(), first / length_s
+    try:
+        plus, _ = lalsimulation.SimInspiralChooseFDWaveform(
+            *(float(template["mass1"]) * lal.MSUN_SI, float(template["mass2"]) * lal.MSUN_SI),
+            *(0, 0, float(template["spin1z"]), 0, 0, float(template["spin2z"])),
+            *(1e6 * lal.PC_SI, 0, 0, 0, 0, 0),
+            *(1 / length_s, f_lower_hz, end / length_s, f_lower_hz),
+            lal.CreateDict(),
+            lalsimulation.GetApproximantFromString(name),
+        )
+    except RuntimeError as error:
+        raise BadInput(
+            f"LALSimulation cannot make {name} for masses {template['mass1']:g} and {template['mass2']:g} from "
+            f"{f_lower_hz:g} Hz ({error}); choose another approximant or a lower --f-low"
+        ) from error
+    values = plus.data.data[:end].copy()
+    values[:first] = 0
+    values *= np.exp(-2j * np.pi * np.arange(len(values)) * (float(plus.epoch) / length_s % 1))
+    return (values / np.abs(values).max()).astype(np.complex64)
+
+
+def make_waveform(template: np.void, length_s: int, f_high_hz: float) -> Waveform:
+    """Generate a template for an FFT of ``length_s`` seconds, a multiple of 8.
+
+    Raises
+    ------
+    BadInput
+        If the template has nothing inside the band.
+    """
+    cell_bins = round(length_s * FREQUENCY_CELL_HZ)
+    is_taylor_f2 = template["approximant"] == b"TaylorF2"
+    f_end_hz = min(f_high_hz, isco_hz(template["mass1"] + template["mass2"])) if is_taylor_f2 else f_high_hz
+    first = int(np.ceil(template["f_lower_hz"] / FREQUENCY_CELL_HZ)) * cell_bins
+    end = int(f_end_hz / FREQUENCY_CELL_HZ) * cell_bins
+    if end <= first + length_s:
+        raise BadInput(
+            f"the {template['approximant'].decode()} template of masses {template['mass1']:g} and "
+            f"{template['mass2']:g} ends at {f_end_hz:.0f} Hz; lower --f-low or use a waveform with a merger"
+        )
+    if is_taylor_f2:
+        return Waveform(_taylor_f2(template, length_s, first, end, f_high_hz), length_s, first)
+    values = _from_lalsimulation(template, length_s, first, end)
+    # Ringdowns fade without ending; what is left above this holds under 1e-6 of the power.
+    audible = np.flatnonzero(np.abs(values[cell_bins - 1 :: cell_bins]) > 1e-5)
+    return Waveform(values[: (audible[-1] + 1) * cell_bins], length_s, first)
+
+
+def last_seconds(template: np.void, kept_s: float, length_s: int, f_high_hz: float) -> np.ndarray:
+    """A template faded in from the frequency at which it has ``kept_s`` left, and zero-padded to ``f_high_hz``."""
+    f_lower_hz = float(template["f_lower_hz"])
+    whole_s = duration_s(template["mass1"], template["mass2"], f_lower_hz)
+    f_start_hz = f_lower_hz * max(whole_s / kept_s, 1) ** (3 / 8)
+    chirp = make_waveform(template, length_s, f_high_hz).values
+    ramp = np.clip((np.arange(len(chirp)) / length_s / f_start_hz - 1) / FADE_IN_FRACTION, 0, 1)
+    values = np.zeros(int(f_high_hz * length_s), np.complex64)
+    values[: len(chirp)] = chirp * np.sin(np.pi / 2 * ramp) ** 2
+    return values

@@ -1,0 +1,1 @@
+"""Simulated signals, and the sensitivity that they measure."""

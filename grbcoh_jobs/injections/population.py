@@ -1,0 +1,110 @@
+"""Drawing a set's injections: binaries, orientations, places, times and distances."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import lal
+import numpy as np
+
+from grbcoh_jobs.analysis import Timeline
+from grbcoh_jobs.background.slides import off_source_trials, trial_starts_gps
+from grbcoh_jobs.bank.templates import chirp_mass, isco_hz
+from grbcoh_jobs.settings import Component, InjectionSet, SearchSettings
+from grbcoh_jobs.sky.network import Network
+from grbcoh_jobs.sky.sphere import to_ra_dec_deg, to_vectors
+from grbcoh_jobs.strain.series import STRAIN_UNIT
+from grbcoh_jobs.strain.whitening import Whitener
+
+# RA is the one that the direction has at the burst's time: injections stand still above the Earth.
+# The inclination is that of the total angular momentum, along which a jet would point.
+INJECTION = np.dtype(
+    [
+        *((name, np.float64) for name in ("gps", "mass1", "mass2", "distance_mpc", "ra_deg", "dec_deg")),
+        *((name, np.float64) for name in ("inclination_rad", "polarization_rad", "phase_rad")),
+        *((name, np.float64) for name in ("spin1", "spin2", "tilt1_rad", "tilt2_rad", "phi12_rad", "phi_jl_rad")),
+    ]
+)
+
+# An automatic range runs from where nearly all of a set are this loud to where nearly all are this quiet.
+NEAR_NETWORK_SNR, NEAR_SECOND_DETECTOR_SNR, FAR_NETWORK_SNR = 18, 9, 4.5
+RANGE_PERCENTILE = 5
+RANGE_SAMPLES = 2000
+
+
+def _draw_masses(component: Component, count: int, rng: np.random.Generator) -> np.ndarray:
+    from scipy.special import ndtr, ndtri
+
+    if component.mass_sigma == 0:
+        return np.full(count, component.mass_mean)
+    ends = ndtr((np.array([component.mass_min, component.mass_max]) - component.mass_mean) / component.mass_sigma)
+    return component.mass_mean + component.mass_sigma * ndtri(rng.uniform(*ends, count))
+
+
+def draw_binaries(settings: InjectionSet, sky_samples: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Injections at 1 Mpc, still without times."""
+    drawn = np.zeros(count, INJECTION)
+    for body, component in enumerate((settings.primary, settings.secondary), start=1):
+        drawn[f"mass{body}"] = _draw_masses(component, count, rng)
+        drawn[f"spin{body}"] = rng.uniform(0, component.spin_max, count)
+        cos_tilt = rng.uniform(-1, 1, count)
+        drawn[f"tilt{body}_rad"] = np.arccos(np.sign(cos_tilt) if settings.aligned_spins else cos_tilt)
+    for name in ("polarization_rad", "phase_rad", "phi12_rad", "phi_jl_rad"):
+        drawn[name] = rng.uniform(0, 2 * np.pi, count)
+    from_pole = rng.uniform(np.cos(np.radians(settings.inclination_max_deg)), 1, count)
+    drawn["inclination_rad"] = np.arccos(from_pole * rng.choice([-1, 1], count))
+    drawn["ra_deg"], drawn["dec_deg"] = to_ra_dec_deg(rng.choice(sky_samples, count))
+    drawn["distance_mpc"] = 1
+    return drawn
+
+
+def inspiral_snrs(
+    injections: np.ndarray, network: Network, whiteners: Sequence[Whitener], search: SearchSettings
+) -> np.ndarray:
+    """Optimal SNRs at leading order and without spin, shaped (injection, detector): enough to choose distances."""
+    length_s = 16
+    band = slice(int(search.f_low_hz * length_s), int(search.f_high_hz * length_s))
+    frequencies_hz = np.arange(band.start, band.stop) / length_s
+    f_end_hz = [max(isco_hz(total), 2 * search.f_low_hz) for total in injections["mass1"] + injections["mass2"]]
+    power = (np.cumsum(frequencies_hz ** (-7 / 3) * each.inverse_asd(length_s)[band] ** 2) for each in whiteners)
+    norm = np.sqrt(4 / length_s * np.column_stack([np.interp(f_end_hz, frequencies_hz, below) for below in power]))
+    mass_s = chirp_mass(injections["mass1"], injections["mass2"]) * lal.MTSUN_SI
+    distance_s = injections["distance_mpc"] * 1e6 * lal.PC_SI / lal.C_SI
+    amplitude = np.sqrt(5 / 24) * np.pi ** (-2 / 3) * mass_s ** (5 / 6) / distance_s / STRAIN_UNIT
+    response = network.response(to_vectors(injections["ra_deg"], injections["dec_deg"]))
+    response = response * np.exp(-2j * injections["polarization_rad"])[:, None]
+    cosine = np.cos(injections["inclination_rad"])[:, None]
+    return amplitude[:, None] * norm * np.hypot(response.real * (1 + cosine**2) / 2, response.imag * cosine)
+
+
+def distance_range_mpc(settings: InjectionSet, snrs_at_1_mpc: np.ndarray) -> tuple[float, float]:
+    """The set's own range, with an end that it leaves open following the sensitivity."""
+    network_snr, second_snr = np.linalg.norm(snrs_at_1_mpc, axis=1), np.sort(snrs_at_1_mpc, axis=1)[:, -2:][:, 0]
+    near = np.percentile(
+        np.minimum(network_snr / NEAR_NETWORK_SNR, second_snr / NEAR_SECOND_DETECTOR_SNR), RANGE_PERCENTILE
+    )
+    far = np.percentile(network_snr / FAR_NETWORK_SNR, 100 - RANGE_PERCENTILE)
+    nearest = settings.distance_min_mpc or min(near, (settings.distance_max_mpc or np.inf) / 2)
+    return float(nearest), float(settings.distance_max_mpc or max(far, 2 * nearest))
+
+
+def draw_injections(
+    name: str,
+    settings: InjectionSet,
+    timeline: Timeline,
+    sky_samples: np.ndarray,
+    network: Network,
+    whiteners: Sequence[Whitener],
+    search: SearchSettings,
+) -> np.ndarray:
+    """A set's injections, in off-source trials and evenly spread in the logarithm of distance."""
+    rng = np.random.default_rng([settings.seed, *name.encode()])
+    probes = draw_binaries(settings, sky_samples, RANGE_SAMPLES, rng)
+    nearest, farthest = distance_range_mpc(settings, inspiral_snrs(probes, network, whiteners, search))
+    drawn = draw_binaries(settings, sky_samples, settings.count, rng)
+    # One in each equal step, so that chance leaves no stretch of the efficiency curve thin.
+    steps = (rng.permutation(settings.count) + rng.random(settings.count)) / settings.count
+    drawn["distance_mpc"] = nearest * (farthest / nearest) ** steps
+    starts_gps = rng.choice(trial_starts_gps(timeline)[off_source_trials(timeline)], settings.count)
+    drawn["gps"] = starts_gps + rng.uniform(0, timeline.trial_s, settings.count)
+    return drawn

@@ -1,0 +1,52 @@
+"""Reads or simulates one detector's strain, and conditions it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.injections.rehearsal import rehearsal_signals
+from grbcoh_jobs.products import Run
+from grbcoh_jobs.settings import Ifo
+from grbcoh_jobs.strain.bandpass import Reader
+from grbcoh_jobs.strain.conditioning import band_passed_strain, estimate_noise
+from grbcoh_jobs.strain.files import read_strain
+from grbcoh_jobs.strain.gating import ChirpRecogniser, gate_and_whiten
+from grbcoh_jobs.strain.series import TimeSeries
+from grbcoh_jobs.strain.simulation import SimulatedDetector
+
+
+def raw_strain_reader(analysis: Analysis, ifo: Ifo) -> Reader:
+    if analysis.simulated_run is None:
+        return partial(read_strain, [stretch for stretch in analysis.strain_files if stretch.ifo == ifo])
+    simulation, rate_hz = analysis.settings.simulation, 2 * analysis.settings.search.sample_rate_hz
+    detector = SimulatedDetector(ifo, analysis.simulated_run, simulation, rate_hz)
+    if not simulation.signal_snr:
+        return detector.read
+    signal = rehearsal_signals(analysis, analysis.simulated_run, rate_hz)[ifo]
+
+    def read_with_signal(start_gps: int, end_gps: int) -> TimeSeries:
+        strain = detector.read(start_gps, end_gps)
+        strain.add(signal)
+        return strain
+
+    return read_with_signal
+
+
+def main(run: Run, ifo: Ifo) -> None:
+    analysis, settings = run.analysis, run.analysis.settings
+    strain = band_passed_strain(raw_strain_reader(analysis, ifo), analysis.timeline, settings)
+    noise = estimate_noise(strain, analysis.timeline, ifo, settings)
+    chirps = ChirpRecogniser(noise.whitener, analysis.chirp_mass_range, settings.search)
+    whitened, gates_gps = gate_and_whiten(strain, noise.whitener, chirps, settings.conditioning)
+    run.files.write_arrays(
+        paths.conditioned(ifo), start_gps=strain.start_gps, strain=strain.samples, whitened=whitened.samples
+    )
+    run.files.write_arrays(
+        paths.spectrum(ifo),
+        psd=noise.psd,
+        whitening_taps=noise.whitener.taps,
+        on_source_scale=noise.on_source_scale,
+        gates_gps=gates_gps,
+    )

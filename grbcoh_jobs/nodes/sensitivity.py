@@ -1,0 +1,47 @@
+"""Merges the injections, and gives every result that needs no on-source: efficiencies and mock on-sources."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.background.result import event_result, mock_on_sources
+from grbcoh_jobs.injections.efficiency import exclusion, outcomes
+from grbcoh_jobs.products import Run
+
+
+def merge_parts(run: Run, set_name: str) -> tuple[np.ndarray, np.ndarray]:
+    parts = run.analysis.injection_parts(set_name)
+    pieces = [run.files.read_arrays(paths.recovered_injections(set_name, n))["recovered"] for n in range(len(parts))]
+    recovered = np.concatenate(pieces)[np.argsort(np.concatenate(parts))]
+    return run.files.read_arrays(paths.drawn_injections(set_name))["injections"], recovered
+
+
+def main(run: Run) -> None:
+    analysis, settings = run.analysis, run.analysis.settings
+    background = run.files.read_arrays(paths.BACKGROUND_TRIALS)
+    statistic, sources = background["trial_statistic"], background["sources"]
+    loudest, loudest_short = (
+        float(statistic.max(initial=0)),
+        float(statistic[background["long_slide"] == 0].max(initial=0)),
+    )
+    sets, summaries = {name: merge_parts(run, name) for name in settings.injections.sets}, {}
+    for name, (injections, recovered) in sets.items():
+        classes = outcomes(recovered, loudest)
+        run.files.write_arrays(
+            paths.injection_results(name), injections=injections, recovered=recovered, outcome=classes.astype("S")
+        )
+        summaries[name] = {
+            "outcomes": dict(sorted(Counter(classes.tolist()).items())),
+            "at_loudest_short_slide": exclusion(injections, recovered, loudest_short, settings.injections),
+        }
+    mocks = [
+        {"start_gps": analysis.timeline.first_trial_gps + int(sources[row, 0]) * analysis.timeline.trial_s}
+        | event_result(analysis, background["triggers"][row], statistic[others], sources[others], sets)
+        for row, others in mock_on_sources(sources, settings.slides.mock_on_sources)
+    ]
+    run.files.write_json(
+        paths.SENSITIVITY, {"loudest_background": loudest, "sets": summaries, "mock_on_sources": mocks}
+    )

@@ -1,0 +1,138 @@
+"""One detector's matched filter: overlap-save in blocks of whole trials, over the template's band only."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from grbcoh_jobs import kernels
+from grbcoh_jobs.bank.waveforms import Waveform
+from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft, real_fft
+from grbcoh_jobs.strain.series import TimeSeries, padded_slice
+from grbcoh_jobs.strain.whitening import Whitener
+
+# Data that a whitened template needs beyond each of its ends: half the longest whitening filter.
+FILTER_PAD_S = 4
+SHORTEST_BLOCK_S = 16
+
+
+@dataclass(frozen=True)
+class BlockPlan:
+    """FFT blocks of ``length_s``, each holding ``lead_s`` of run-up and then ``trials`` trials."""
+
+    length_s: int
+    lead_s: int
+    trials: int
+
+
+def plan_blocks(template_s: float, trial_s: float, trials: int) -> BlockPlan:
+    """The cheapest blocks for a template. They depend on nothing else in the bank, so neither do its triggers."""
+    lead_s = 8
+    while lead_s < template_s + FILTER_PAD_S:  # a coarse ladder, so that many templates share the data's FFTs
+        lead_s = int(lead_s * 1.3) + 1
+    return _cheapest_blocks(lead_s, trial_s, trials)
+
+
+@cache
+def _cheapest_blocks(lead_s: int, trial_s: float, trials: int) -> BlockPlan:
+    lengths_s = (SHORTEST_BLOCK_S << doublings for doublings in range(12))
+    plans = [BlockPlan(length, lead_s, int((length - lead_s - FILTER_PAD_S) // trial_s)) for length in lengths_s]
+
+    def cost(plan: BlockPlan) -> float:
+        # As measured: the time per sample grows as the fourth root of the size, and doubles when it leaves the cache.
+        return -(-trials // plan.trials) * plan.length_s**1.25 * (2 if plan.length_s > 256 else 1)
+
+    return min((plan for plan in plans if plan.trials > 0), key=cost)
+
+
+class WeightedData:
+    """Spectra of whitened data, scaled so that their sum with a conjugated template is ``sigma`` times the SNR.
+
+    Times count from ``origin_gps`` at the geocentre; the detector's delay is applied here, to a fraction of a sample.
+    """
+
+    def __init__(self, whitened: TimeSeries, whitener: Whitener, origin_gps: float, delay_s: float) -> None:
+        self._whitened, self._whitener = whitened, whitener
+        self._origin_sample = ((origin_gps - whitened.start_gps) + delay_s) * whitened.rate_hz
+        self._weights: dict[tuple[int, float], np.ndarray] = {}
+
+    def spectrum(self, start_s: float, length_s: int) -> np.ndarray:
+        rate_hz = self._whitened.rate_hz
+        whole, part = divmod(start_s * rate_hz, 1)
+        first, fraction = divmod(self._origin_sample + part, 1)
+        if (length_s, part) not in self._weights:
+            inverse_asd = self._whitener.inverse_asd(length_s)
+            advance = np.exp(2j * np.pi * np.arange(len(inverse_asd)) * (fraction / (length_s * rate_hz)))
+            scale = 4 / length_s / np.sqrt(2 * rate_hz)
+            self._weights[length_s, part] = (scale * inverse_asd * advance).astype(np.complex64)
+        samples = padded_slice(self._whitened.samples, int(first + whole), length_s * rate_hz)
+        return real_fft(samples) * self._weights[length_s, part]
+
+
+class DetectorFilter:
+    """The SNR series of one template at a time, over a run of trials. Samples count on the trigger grid."""
+
+    def __init__(
+        self, data: WeightedData, plan: BlockPlan, trial_s: float, trials: int, trigger_rate_hz: int, reach: int
+    ) -> None:
+        self.data, self.plan, self._trial_s, self._trigger_rate_hz = data, plan, trial_s, trigger_rate_hz
+        self._block_of, place = np.divmod(np.arange(trials), plan.trials)
+        self._start_in_block_s = plan.lead_s + place * trial_s
+        self._first_trials = [*range(0, trials, plan.trials), trials]
+        self._spectra = [
+            data.spectrum(first * trial_s - plan.lead_s, plan.length_s) for first in self._first_trials[:-1]
+        ]
+        trial_samples = round(trial_s * trigger_rate_hz)
+        words = 4 * -(-trial_samples // (kernels.CELL * 64 * 4))  # the kernels read four words at a time
+        self._loud_cells = np.zeros((trials, words), np.uint64)
+        self.series = kernels.Series(
+            loud_cells=kernels.address(self._loud_cells, np.uint64),
+            words=words,
+            trial_samples=trial_samples,
+            reach=reach,
+        )
+        self._rate_hz, self._snr = 0, aligned_zeros(0)
+
+    def _use_rate(self, rate_hz: int, taps: np.ndarray) -> None:
+        self._rate_hz, self._taps, size = rate_hz, taps, rate_hz * self.plan.length_s
+        if len(self._snr) < size * len(self._spectra):
+            self._snr = aligned_zeros(size * len(self._spectra))
+        self._blocks = self._snr[: size * len(self._spectra)].reshape(-1, size)
+        self._trial_start = self._block_of * size + np.round(self._start_in_block_s * rate_hz).astype(np.int64)
+        self.series.snr = kernels.address(self._snr, np.complex64)
+        self.series.trial_start = kernels.address(self._trial_start, np.int64)
+        self.series.taps = kernels.address(taps, np.complex64)
+        self.series.log2_upsampling = (self._trigger_rate_hz // rate_hz).bit_length() - 1
+
+    def run(
+        self, waveform: Waveform, sigma: float, rate_hz: int, taps: np.ndarray, coarse_snr: float, fine_snr: float
+    ) -> None:
+        """Filter every block, and while it is in the cache flag where the SNR reaches ``fine_snr``."""
+        if rate_hz != self._rate_hz:
+            self._use_rate(rate_hz, taps)
+        self._waveform, self._sigma = waveform, sigma
+        size, band = self._blocks.shape[1], (waveform.first_bin, len(waveform.values))
+        fft = inverse_fft(size)
+        for block, (spectrum, out) in enumerate(zip(self._spectra, self._blocks, strict=True)):
+            kernels.correlate(size, *band, 1 / sigma, spectrum, waveform.values, fft.input_for(out))
+            fft.into(out)
+            kernels.mark_loud_cells(self.series, *self._first_trials[block : block + 2], coarse_snr**2, fine_snr**2)
+
+    def snr_at(self, trials: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Complex SNR; the arguments broadcast."""
+        trials, samples = (np.ascontiguousarray(array, np.int64) for array in np.broadcast_arrays(trials, samples))
+        snr = np.empty(samples.shape, np.complex64)
+        kernels.interpolate_snr(self.series, snr.size, trials, samples, snr)
+        return snr
+
+    def band_snrs(self, trial: int, sample: int, edge_bins: np.ndarray) -> np.ndarray:
+        """The parts of the complex SNR that come from between frequency bins."""
+        time_s = self._start_in_block_s[trial] + sample / self._trigger_rate_hz
+        spectrum, sums = self._spectra[self._block_of[trial]], np.empty(len(edge_bins) - 1, np.complex64)
+        kernels.band_sums(spectrum, self._waveform.values, time_s / self.plan.length_s, len(sums), edge_bins, sums)
+        return sums / self._sigma
+
+    def time_s(self, trial: int, sample: int) -> float:
+        return trial * self._trial_s + sample / self._trigger_rate_hz

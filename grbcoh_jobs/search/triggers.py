@@ -1,0 +1,61 @@
+"""The record kept of a trigger."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+POLARIZATIONS = ("left", "right", "unrestricted")
+
+
+class Cut(IntEnum):
+    """The first test that a trigger failed, in the order in which they are applied."""
+
+    NONE = 0
+    SINGLE_DETECTOR = 1
+    NULL = 2
+    FREQUENCY_BINS = 3
+    AUTOCORRELATION = 4
+    TEMPLATE_BANK = 5
+
+
+def trigger_dtype(detectors: int) -> np.dtype:
+    """An empty trial is a record of zeros. docs/formats.md explains the fields."""
+    return np.dtype(
+        [
+            *((name, np.float32) for name in ("reweighted_snr", "coherent_snr", "null_snr")),
+            *((name, np.float32) for name in ("bins_chisq", "auto_chisq", "bank_chisq")),
+            ("snr", np.float32, (detectors,)),
+            ("gps", np.float64),
+            ("arrival_gps", np.float64, (detectors,)),
+            ("template", np.int32),
+            *((name, np.float32) for name in ("mass1", "mass2", "spin1z", "spin2z", "ra_deg", "dec_deg")),
+            ("polarization", np.int8),
+            ("cut", np.int8),
+        ]
+    )
+
+
+def describe_trigger(trigger: np.void, ifos: Sequence[str]) -> dict[str, Any]:
+    """A surviving trigger, for JSON."""
+    fields = {name: trigger[name].tolist() for name in trigger.dtype.names or () if name != "cut"}
+    by_detector = {name: dict(zip(ifos, fields[name], strict=True)) for name in ("snr", "arrival_gps")}
+    return fields | by_detector | {"polarization": POLARIZATIONS[trigger["polarization"]]}
+
+
+def outranks(challengers: np.ndarray, holders: np.ndarray, by: str = "reweighted_snr") -> np.ndarray:
+    """Louder, with ties going to the lower template and then the earlier time, however the bank was split."""
+    earlier = (challengers["template"] == holders["template"]) & (challengers["gps"] < holders["gps"])
+    wins_tie = (challengers["template"] < holders["template"]) | earlier
+    return (challengers[by] > holders[by]) | ((challengers[by] == holders[by]) & wins_tie)
+
+
+def keep_loudest(loudest: np.ndarray, rows: np.ndarray, triggers: np.ndarray, by: str = "reweighted_snr") -> None:
+    """Update, in place, the loudest trigger of each trial with ``triggers``, which lie in the trials ``rows``."""
+    order = np.lexsort((triggers["gps"], triggers["template"], -triggers[by], rows))
+    best = order[np.unique(rows[order], return_index=True)[1]]
+    best = best[outranks(triggers[best], loudest[rows[best]], by)]
+    loudest[rows[best]] = triggers[best]

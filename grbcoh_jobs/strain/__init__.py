@@ -1,0 +1,1 @@
+"""Detector strain: reading, simulating and conditioning it."""

@@ -1,0 +1,71 @@
+"""Observing runs, and the LALSimulation noise curve that stands for each detector in each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import lal
+import lalsimulation
+import numpy as np
+
+from grbcoh_jobs.settings import Ifo, ObservingRun
+from grbcoh_jobs.strain.series import STRAIN_UNIT
+
+# Some curves are tables that start here.
+LOWEST_MODELLED_HZ = 9.5
+# Seismic walls rise without end in the models; real data level off, and so must anything that is to be filtered.
+PSD_DYNAMIC_RANGE = 1e8
+
+
+@dataclass(frozen=True)
+class Run:
+    """The curves are published models near each run's sensitivity, not its measured noise."""
+
+    start_gps: int
+    usual_ifos: tuple[Ifo, ...]
+    ligo: str
+    virgo: str
+    kagra: str = "KAGRAOpeningSensitivityT1600593"
+    geo: str = "GEOHF"
+
+
+RUNS: dict[ObservingRun, Run] = {
+    "S5": Run(815_155_213, ("H1", "L1", "V1"), "iLIGOSRD", "Virgo", geo="GEO"),
+    "S6": Run(930_960_015, ("H1", "L1", "V1"), "iLIGOSRD", "Virgo", geo="GEO"),
+    "O1": Run(1_126_051_217, ("H1", "L1"), "aLIGOEarlyHighSensitivityP1200087", "AdVEarlyLowSensitivityP1200087"),
+    "O2": Run(1_164_556_817, ("H1", "L1", "V1"), "aLIGOMidLowSensitivityP1200087", "AdVEarlyLowSensitivityP1200087"),
+    "O3": Run(1_238_166_018, ("H1", "L1", "V1"), "aLIGOaLIGOO3LowT1800545", "AdVO3LowT1800545"),
+    "O4": Run(1_368_975_618, ("H1", "L1", "V1"), "aLIGO175MpcT1800545", "AdVO3LowT1800545"),
+    "O5": Run(
+        1_514_764_818,
+        ("H1", "L1", "V1", "K1"),
+        "aLIGOAPlusDesignSensitivityT1800042",
+        "AdVDesignSensitivityP1200087",
+        "KAGRA128MpcT1800545",
+    ),
+}
+
+
+def run_at(gps: float) -> ObservingRun:
+    """The last run that had started by then, or else the first."""
+    started: list[ObservingRun] = [name for name, run in RUNS.items() if run.start_gps <= gps]
+    return started[-1] if started else "S5"
+
+
+def model_psd(ifo: str, run: ObservingRun, length_s: int, rate_hz: int) -> np.ndarray:
+    """One-sided PSD, in `STRAIN_UNIT` squared per Hz, at multiples of ``1 / length_s`` Hz up to the Nyquist."""
+    curves = RUNS[run]
+    name = (
+        "SimNoisePSD"
+        + {"H": curves.ligo, "L": curves.ligo, "V": curves.virgo, "K": curves.kagra, "G": curves.geo}[ifo[0]]
+    )
+    bins = length_s * rate_hz // 2 + 1
+    series = lal.CreateREAL8FrequencySeries("psd", 0, 0, 1 / length_s, lal.DimensionlessUnit, bins + 1)
+    if hasattr(lalsimulation, f"{name}Ptr"):
+        lalsimulation.SimNoisePSD(series, LOWEST_MODELLED_HZ, getattr(lalsimulation, f"{name}Ptr"))
+    else:
+        getattr(lalsimulation, name)(series, LOWEST_MODELLED_HZ)
+    psd = series.data.data[:bins] / STRAIN_UNIT**2
+    psd[: int(LOWEST_MODELLED_HZ * length_s) + 1] = psd[int(LOWEST_MODELLED_HZ * length_s) + 1]
+    half_length_arms = 4 if ifo == "H2" else 1
+    return half_length_arms * np.minimum(psd, PSD_DYNAMIC_RANGE * psd[100 * length_s])

@@ -1,0 +1,71 @@
+"""Strain as a function of GPS time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+# Strain is held in this unit from the moment it is read, so that its squares fit single precision.
+STRAIN_UNIT = 1e-21
+FADE_S = 0.5
+
+Interval = tuple[float, float]
+
+
+def padded_slice(samples: np.ndarray, first: int, count: int) -> np.ndarray:
+    """A copy of ``samples[first:first + count]``, with zeros for what lies outside.
+
+    >>> padded_slice(np.array([1, 2, 3]), -1, 3).tolist()
+    [0, 1, 2]
+    """
+    out = np.zeros(count, samples.dtype)
+    start, end = max(first, 0), min(first + count, len(samples))
+    if start < end:
+        out[start - first : end - first] = samples[start:end]
+    return out
+
+
+@dataclass(frozen=True)
+class TimeSeries:
+    """Evenly spaced samples that start on a whole GPS second."""
+
+    samples: np.ndarray
+    start_gps: int
+    rate_hz: int
+
+    @property
+    def end_gps(self) -> int:
+        return self.start_gps + len(self.samples) // self.rate_hz
+
+    def index(self, gps: float) -> int:
+        """The first sample at or after a time, clipped to the series."""
+        return min(max(int(np.ceil((gps - self.start_gps) * self.rate_hz)), 0), len(self.samples))
+
+    def between(self, start_gps: int, end_gps: int) -> TimeSeries:
+        """A copy of a stretch, with zeros where there are no data."""
+        first, count = (start_gps - self.start_gps) * self.rate_hz, (end_gps - start_gps) * self.rate_hz
+        return TimeSeries(padded_slice(self.samples, first, count), start_gps, self.rate_hz)
+
+    def with_samples(self, samples: np.ndarray) -> TimeSeries:
+        return replace(self, samples=samples)
+
+    def faded(self) -> TimeSeries:
+        """Taper both ends in place, so that spectral lines do not splash when they are cut off."""
+        ramp = np.sin(np.linspace(0, np.pi / 2, round(FADE_S * self.rate_hz))) ** 2
+        self.samples[: len(ramp)] *= ramp
+        self.samples[-len(ramp) :] *= ramp[::-1]
+        return self
+
+    def add(self, other: TimeSeries) -> None:
+        """Add, in place, the part of another series of the same rate that overlaps this one."""
+        start_gps, end_gps = max(self.start_gps, other.start_gps), min(self.end_gps, other.end_gps)
+        if start_gps < end_gps:
+            self.samples[self.index(start_gps) : self.index(end_gps)] += other.between(start_gps, end_gps).samples
+
+    def erase(self, start_gps: float, end_gps: float, taper_s: float) -> None:
+        """Zero a stretch, in place, with a Tukey taper outside it."""
+        first, end = self.index(start_gps - taper_s), self.index(end_gps + taper_s)
+        times_s = np.arange(first, end) / self.rate_hz
+        outside_s = np.maximum(start_gps - self.start_gps - times_s, times_s - (end_gps - self.start_gps))
+        self.samples[first:end] *= np.sin(np.pi / 2 * np.clip(outside_s / taper_s, 0, 1)) ** 2

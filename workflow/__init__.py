@@ -1,0 +1,1 @@
+"""grbcoh: plans and runs the coherent search for one gamma-ray burst."""

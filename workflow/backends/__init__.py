@@ -1,0 +1,1 @@
+"""Ways to execute the one graph of nodes."""

@@ -1,0 +1,44 @@
+"""``grbcoh`` and ``grbcoh-plan``."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from grbcoh.commands import CommandParser
+from grbcoh_jobs import __version__
+from grbcoh_jobs.errors import exit_status_of
+
+COMMANDS = {
+    "plan": "turn a burst into a run folder with a DAG",
+    "run": "run a planned folder on this machine",
+    "open-box": "reveal the on-source result of a finished run",
+}
+
+
+def parser() -> CommandParser:
+    listing = "\n".join(f"  {name:<10}{purpose}" for name, purpose in COMMANDS.items())
+    parser = CommandParser(
+        prog="grbcoh",
+        description="Coherent search for gravitational waves from a short gamma-ray burst.",
+        epilog=f"commands:\n{listing}\n\n`grbcoh COMMAND --help` says more.",
+    )
+    parser.add_argument("--version", action="version", version=f"grbcoh {__version__}")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+
+    def run_command() -> None:
+        name = parser().parse_args(words[:1]).command
+        command = import_module(f"grbcoh.commands.{name.replace('-', '_')}")
+        command.main(command.parser().parse_args(words[1:]))
+
+    return exit_status_of("grbcoh", run_command)
+
+
+def plan_main(argv: Sequence[str] | None = None) -> int:
+    return main(["plan", *(sys.argv[1:] if argv is None else argv)])

@@ -1,0 +1,84 @@
+"""Resolving settings from a preset, files and the command line, later ones winning."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from difflib import get_close_matches
+from importlib.resources import files
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.settings import Settings
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """
+    >>> merged({"a": {"x": 1, "y": 2}}, {"a": {"y": 3}})
+    {'a': {'x': 1, 'y': 3}}
+    """
+    result = dict(base)
+    for key, value in changes.items():
+        both_are_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
+        result[key] = merged(result[key], value) if both_are_tables else value
+    return result
+
+
+def nested(dotted_key: str, value: Any) -> dict[str, Any]:
+    for key in reversed(dotted_key.split(".")):
+        value = {key.strip(): value}
+    return dict(value)
+
+
+def parse_assignment(assignment: str) -> dict[str, Any]:
+    """The value is TOML, or else plain text.
+
+    >>> parse_assignment("search.f_low_hz=30"), parse_assignment("search.polarization=circular")
+    ({'search': {'f_low_hz': 30}}, {'search': {'polarization': 'circular'}})
+    """
+    key, equals, text = assignment.partition("=")
+    if not equals or "." not in key:
+        raise BadInput(f"--set {assignment!r} is not SECTION.KEY=VALUE; write it like search.f_low_hz=30")
+    try:
+        return nested(key, tomllib.loads(f"value = {text}")["value"])
+    except tomllib.TOMLDecodeError:
+        return nested(key, text.strip())
+
+
+def _dotted_keys(table: Mapping[str, Any]) -> list[str]:
+    inner = (
+        f"{key}.{name}" for key, value in table.items() if isinstance(value, Mapping) for name in _dotted_keys(value)
+    )
+    return [*table, *inner]
+
+
+def validated(model: type[ModelT], values: Mapping[str, Any], what: str) -> ModelT:
+    """Build a model, or raise `BadInput` that names the first wrong key."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(part for part in map(str, fault["loc"]) if part.isidentifier())
+        if fault["type"] == "extra_forbidden":
+            similar = get_close_matches(key, _dotted_keys(model.model_construct().model_dump()), 1)
+            raise BadInput(
+                f"there is no {what} {key}; " + (f"did you mean {similar[0]}?" if similar else "remove it")
+            ) from None
+        given = "" if isinstance(fault["input"], Mapping) else f" = {fault['input']!r}"
+        raise BadInput(f"bad {what} {key}{given}: {fault['msg'].removeprefix('Value error, ')}") from None
+
+
+def preset(name: str) -> dict[str, Any]:
+    return tomllib.loads((files("grbcoh.presets") / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def changed(settings: Settings, *layers: Mapping[str, Any]) -> Settings:
+    """Settings with some values replaced, and checked again."""
+    values = settings.model_dump()
+    for layer in layers:
+        values = merged(values, layer)
+    return validated(Settings, values, "setting")

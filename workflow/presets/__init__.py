@@ -1,0 +1,1 @@
+"""One TOML file of settings for each preset."""

@@ -1,0 +1,95 @@
+"""What the commands print."""
+
+from __future__ import annotations
+
+import shlex
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from grbcoh.backends.condor import submit_command
+from grbcoh.run_folder import RunFolder
+from grbcoh_jobs import paths
+from grbcoh_jobs.background.slides import trial_counts
+from grbcoh_jobs.report.wording import describe_distance, describe_p_value
+
+if TYPE_CHECKING:
+    from grbcoh.planning import Plan
+
+
+def _table(rows: dict[str, str]) -> list[str]:
+    return [f"  {name:<12}{value}" for name, value in rows.items()]
+
+
+def _heading(run: RunFolder) -> str:
+    return f"GRB {run.analysis.trigger.name}" + (": SIMULATED data" if run.analysis.simulated else "")
+
+
+def _describe_bank(plan: Plan) -> str:
+    bank = plan.analysis.settings.bank
+    if plan.user_bank is None:
+        ranges = f"{bank.mass1_min:g}-{bank.mass1_max:g} and {bank.mass2_min:g}-{bank.mass2_max:g} solar masses"
+        return f"placed by a node: {ranges}, match {bank.min_match:g}"
+    waveforms = Counter(name.decode() for name in plan.user_bank["approximant"].tolist())
+    return "yours: " + ", ".join(f"{count} {name}" for name, count in waveforms.items())
+
+
+def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
+    analysis, trigger, timeline, settings = (
+        run.analysis,
+        run.analysis.trigger,
+        run.analysis.timeline,
+        run.analysis.settings,
+    )
+    trials, kinds = trial_counts(analysis), Counter(node.kind for node in run.graph.nodes)
+    rows = {
+        "burst": f"GPS {trigger.gps:.3f}, RA {trigger.ra_deg:.3f}, Dec {trigger.dec_deg:.3f}",
+        "detectors": " ".join(analysis.ifos),
+        "data": (
+            f"SIMULATED {analysis.simulated_run} noise; for real data, give --strain with files from gwosc.org"
+            if analysis.simulated
+            else f"{len({file.path for file in analysis.strain_files})} strain files"
+        ),
+        "span": f"GPS {timeline.start_gps} to {timeline.end_gps} ({timeline.end_gps - timeline.start_gps} s)",
+        "on-source": f"{timeline.trial_s} s from GPS {timeline.on_source_start_gps:.3f}, buffer {timeline.buffer_trials} trials",
+        "search": f"{settings.search.polarization}, {settings.search.f_low_hz:g} to {settings.search.f_high_hz:g} Hz",
+        "sky": f"{analysis.sky_points} point{'s' * (analysis.sky_points != 1)} for {analysis.sky_description}",
+        "bank": _describe_bank(plan),
+        "slides": f"{settings.slides.short} short in each of {settings.slides.long} long and the unslid",
+        "trials": "{zero_lag:,} at zero lag, {short_slides:,} with short slides, {total:,} in all".format(**trials),
+        "p-value": f"smallest reachable {1 / trials['total']:.2g}" if trials["total"] else "none: there are no trials",
+        "injections": ", ".join(f"{each.count} {name}" for name, each in settings.injections.sets.items()) or "none",
+        "nodes": f"{kinds.total():,}: " + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
+        "box": "opens when the run ends" if run.box_opened_utc else "closed until `grbcoh open-box`",
+    }
+    return "\n".join(
+        [
+            _heading(run),
+            *_table(rows),
+            *(f"Warning: {warning}." for warning in analysis.warnings),
+            "Submit it:",
+            f"  {submit_command(folder_as_given)}",
+            "or run it on this machine:",
+            f"  grbcoh run {shlex.quote(str(folder_as_given))}",
+        ]
+    )
+
+
+def _describe_event(event: dict[str, Any] | None) -> str:
+    if event is None:
+        return "none in the on-source window"
+    return (
+        f"GPS {event['gps']:.3f}, re-weighted SNR {event['reweighted_snr']:.2f}, coherent SNR {event['coherent_snr']:.2f}, "
+        f"masses {event['mass1']:.2f} and {event['mass2']:.2f}"
+    )
+
+
+def result_summary(run: RunFolder) -> str:
+    """For a finished run. With the box closed it says nothing of the on-source."""
+    rows = {"box": "closed; `grbcoh open-box` opens it"}
+    if run.box_opened_utc:
+        result = run.analysis.files(run.path).read_json(paths.OPEN_BOX)
+        rows = {"event": _describe_event(result["event"]), "p-value": describe_p_value(result)}
+        for name, exclusion in result["exclusion"].items():
+            rows |= {f"{name} {level}% ": describe_distance(exclusion, level) for level in exclusion["mpc"]}
+    return "\n".join([_heading(run), *_table(rows | {"report": str(run.path / paths.REPORT)})])

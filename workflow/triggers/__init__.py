@@ -1,0 +1,1 @@
+"""From what an astronomer holds to a burst's time and place."""
