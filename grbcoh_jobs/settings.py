@@ -63,8 +63,7 @@ class ConditioningSettings(Model):
     psd_segment_s: Literal[2, 4, 8, 16, 32, 64] = Field(16, description="Welch segment; shortened for short data")
     whitening_filter_s: Literal[2, 4, 8] = Field(8, description="Length of the truncated inverse spectrum")
     gate_threshold: float = Field(15, ge=8, description="Whitened amplitude, in sigma, that is gated")
-    gate_half_width_s: float = Field(0.25, gt=0, le=4, description="Time zeroed each side of a glitch")
-    gate_taper_s: float = Field(0.25, gt=0, le=4, description="Taper on each side of a gate")
+    gate_half_width_s: float = Field(0.125, gt=0, le=4, description="Time removed each side of a glitch")
 
 
 class BankSettings(Model):

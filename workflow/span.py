@@ -28,7 +28,8 @@ def stretches_around(files: Sequence[StrainFile], gps: float, settings: Settings
     found = {}
     for ifo in sorted({file.ifo for file in files}):
         science = segmentlist(segment(file.start_gps, file.end_gps) for file in files if file.ifo == ifo).coalesce()
-        found.update({ifo: stretch for stretch in science if window in stretch})
+        if window in science:
+            found[ifo] = science[science.find(window)]
     return found
 
 

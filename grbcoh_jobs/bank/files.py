@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import csv
+import gzip
+import zlib
 from pathlib import Path
-from xml.sax import SAXException
+from xml.etree import ElementTree
 
 import h5py
 import lal
@@ -25,28 +28,29 @@ def _hdf5_columns(path: Path) -> dict[str, np.ndarray]:
         return {name: np.atleast_1d(file[name][()]) for name in (*COLUMNS, *IN_PLANE_SPINS) if name in file}
 
 
-def _xml_columns(path: Path) -> dict[str, np.ndarray]:
-    from igwn_ligolw import ligolw, utils
+def read_xml_table(path: Path, name: str) -> dict[str, np.ndarray]:
+    """A LIGO_LW table's columns, as text; empty without the table.
 
-    class PlainHandler(ligolw.LIGOLWContentHandler):
-        """Reads tables without today's schema, which old banks do not follow."""
-
-        def startTable(self, parent: ligolw.Element, attrs: dict[str, str]) -> ligolw.Table:
-            table = object.__new__(ligolw.Table)
-            ligolw.Table.__init__(table, attrs)
-            return table
-
-    try:
-        document = utils.load_filename(str(path), contenthandler=PlainHandler)
-    except ligolw.ElementError as error:
-        raise ValueError(error) from error
-    for table in document.getElementsByTagName("Table"):
-        if table.Name == "sngl_inspiral":
-            stored = {"f_lower": "alpha6"}  # PyCBC's use of a spare column
-            wanted = {name: stored.get(name, name) for name in (*COLUMNS, *IN_PLANE_SPINS)}
-            present = {name: column for name, column in wanted.items() if column in table.columnnames}
-            return {name: np.array([getattr(row, column) or 0 for row in table]) for name, column in present.items()}
+    Read here, because igwn-ligolw refuses the ``ilwd:char`` identifiers of every bank written before 2020.
+    """
+    content = path.read_bytes()
+    document = ElementTree.fromstring(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content)
+    for table in document.iter("Table"):
+        if table.get("Name", "").removesuffix(":table").endswith(name):
+            names = [column.get("Name", "").rpartition(":")[2] for column in table.iter("Column")]
+            stream = "".join(line.strip() for line in table.findtext("Stream", "").splitlines())
+            cells = next(csv.reader([stream], escapechar="\\", skipinitialspace=True))
+            cells = cells[:-1] if len(cells) % len(names) == 1 and not cells[-1] else cells
+            columns = np.array([cell or "0" for cell in cells], object).reshape(-1, len(names)).T
+            return dict(zip(names, columns, strict=True))
     return {}
+
+
+def _xml_columns(path: Path) -> dict[str, np.ndarray]:
+    table = read_xml_table(path, "sngl_inspiral")
+    if "alpha6" in table:  # PyCBC's use of a spare column
+        table["f_lower"] = table["alpha6"]
+    return {name: table[name] for name in (*COLUMNS, *IN_PLANE_SPINS) if name in table}
 
 
 def known_approximant(name: str) -> str:
@@ -76,7 +80,16 @@ def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray
         columns = _hdf5_columns(path) if h5py.is_hdf5(path) else _xml_columns(path)
         names = columns.pop("approximant", None)
         numbers = {name: np.asarray(values, float) for name, values in columns.items()}
-    except (OSError, ValueError, EOFError, SAXException) as error:
+    except (
+        OSError,
+        ValueError,
+        EOFError,
+        LookupError,
+        ZeroDivisionError,
+        csv.Error,
+        zlib.error,
+        ElementTree.ParseError,
+    ) as error:
         raise BadInput(f"cannot read the bank {path} ({error}); give PyCBC HDF5 or LIGO_LW XML") from error
     if not {"mass1", "mass2"} <= numbers.keys() or not len(numbers["mass1"]):
         raise BadInput(f"the bank {path} has no templates with mass1 and mass2; give PyCBC HDF5 or LIGO_LW XML")

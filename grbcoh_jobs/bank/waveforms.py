@@ -15,6 +15,10 @@ from grbcoh_jobs.errors import BadInput
 
 # A template's band ends on multiples of this, so that it is the same whatever the length of the FFT.
 FREQUENCY_CELL_HZ = 0.125
+# Bands fade out over this width. A sharp edge rings for ever, and would make results depend on the FFT's length.
+EDGE_HZ = 1.0
+# At low frequencies the fade-in is narrower, since each hertz there adds much to the duration.
+LOWER_EDGE_FRACTION = 1 / 40
 PHASING_ORDERS = 8
 FADE_IN_FRACTION = 0.05
 
@@ -26,6 +30,16 @@ class Waveform:
     values: np.ndarray
     length_s: int
     first_bin: int
+
+
+def smooth_step(position: np.ndarray) -> np.ndarray:
+    """0 up to position 0 and 1 from position 1, with no kink.
+
+    >>> smooth_step(np.array([-1, 0.25, 0.5, 2])).tolist()
+    [0.0, 0.15625, 0.5, 1.0]
+    """
+    clipped = np.clip(position, 0, 1)
+    return clipped * clipped * (3 - 2 * clipped)
 
 
 def phasing_series(mass1: float, mass2: float, spin1z: float = 0.0, spin2z: float = 0.0) -> np.ndarray:
@@ -67,7 +81,7 @@ def _from_lalsimulation(template: np.void, length_s: int, first: int, end: int) 
             *(float(template["mass1"]) * lal.MSUN_SI, float(template["mass2"]) * lal.MSUN_SI),
             *(0, 0, float(template["spin1z"]), 0, 0, float(template["spin2z"])),
             *(1e6 * lal.PC_SI, 0, 0, 0, 0, 0),
-            *(1 / length_s, f_lower_hz, end / length_s, f_lower_hz),
+            *(1 / length_s, f_lower_hz, end / length_s, float(template["f_lower_hz"])),
             lal.CreateDict(),
             lalsimulation.GetApproximantFromString(name),
         )
@@ -93,19 +107,24 @@ def make_waveform(template: np.void, length_s: int, f_high_hz: float) -> Wavefor
     cell_bins = round(length_s * FREQUENCY_CELL_HZ)
     is_taylor_f2 = template["approximant"] == b"TaylorF2"
     f_end_hz = min(f_high_hz, isco_hz(template["mass1"] + template["mass2"])) if is_taylor_f2 else f_high_hz
-    first = int(np.ceil(template["f_lower_hz"] / FREQUENCY_CELL_HZ)) * cell_bins
-    end = int(f_end_hz / FREQUENCY_CELL_HZ) * cell_bins
-    if end <= first + length_s:
+    fade_in_hz = min(EDGE_HZ, LOWER_EDGE_FRACTION * template["f_lower_hz"])
+    f_start_hz = template["f_lower_hz"] - fade_in_hz / 2
+    first, end = int(f_start_hz * length_s), int(f_end_hz / FREQUENCY_CELL_HZ) * cell_bins
+    if end <= first + 4 * EDGE_HZ * length_s:
         raise BadInput(
             f"the {template['approximant'].decode()} template of masses {template['mass1']:g} and "
             f"{template['mass2']:g} ends at {f_end_hz:.0f} Hz; lower --f-low or use a waveform with a merger"
         )
     if is_taylor_f2:
-        return Waveform(_taylor_f2(template, length_s, first, end, f_high_hz), length_s, first)
-    values = _from_lalsimulation(template, length_s, first, end)
-    # Ringdowns fade without ending; what is left above this holds under 1e-6 of the power.
-    audible = np.flatnonzero(np.abs(values[cell_bins - 1 :: cell_bins]) > 1e-5)
-    return Waveform(values[: (audible[-1] + 1) * cell_bins], length_s, first)
+        values = _taylor_f2(template, length_s, first, end, f_high_hz)
+    else:
+        values = _from_lalsimulation(template, length_s, first, end)
+        # Ringdowns fade without ending; what is left above this holds under 1e-6 of the power.
+        values = values[: (np.flatnonzero(np.abs(values[cell_bins - 1 :: cell_bins]) > 1e-5)[-1] + 1) * cell_bins]
+    edge = np.arange(round(EDGE_HZ * length_s) + 1)
+    values[first : first + len(edge)] *= smooth_step(((first + edge) / length_s - f_start_hz) / fade_in_hz)
+    values[-len(edge) :] *= smooth_step((len(edge) - edge) / length_s / EDGE_HZ)
+    return Waveform(values, length_s, first)
 
 
 def last_seconds(template: np.void, kept_s: float, length_s: int, f_high_hz: float) -> np.ndarray:
@@ -114,7 +133,6 @@ def last_seconds(template: np.void, kept_s: float, length_s: int, f_high_hz: flo
     whole_s = duration_s(template["mass1"], template["mass2"], f_lower_hz)
     f_start_hz = f_lower_hz * max(whole_s / kept_s, 1) ** (3 / 8)
     chirp = make_waveform(template, length_s, f_high_hz).values
-    ramp = np.clip((np.arange(len(chirp)) / length_s / f_start_hz - 1) / FADE_IN_FRACTION, 0, 1)
     values = np.zeros(int(f_high_hz * length_s), np.complex64)
-    values[: len(chirp)] = chirp * np.sin(np.pi / 2 * ramp) ** 2
+    values[: len(chirp)] = chirp * smooth_step((np.arange(len(chirp)) / length_s / f_start_hz - 1) / FADE_IN_FRACTION)
     return values

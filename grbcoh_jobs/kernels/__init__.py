@@ -87,7 +87,7 @@ def _kernel(name: str, *argtypes: Any, restype: Any = None) -> Any:
 
 post_newtonian_chirp = _kernel("post_newtonian_chirp", c_int64, _F64, _F64, _F64, _F32, _F64, _F64, _C64)
 correlate = _kernel("correlate", c_int64, c_int64, c_int64, c_float, _C64, _C64, _C64)
-band_sums = _kernel("band_sums", _C64, _C64, c_double, c_int64, _I64, _C64)
+partial_sums = _kernel("partial_sums", _C64, _C64, c_int64, c_int64, c_double, c_int64, _F64, c_double, _C64)
 interpolate_snr = _kernel("interpolate_snr", POINTER(Series), c_int64, _I64, _I64, _C64)
 mark_loud_cells = _kernel("mark_loud_cells", POINTER(Series), c_int64, c_int64, c_float, c_float)
 find_peaks = _kernel("find_peaks", POINTER(Network), c_int64, _I32, _F32, c_int64, _PEAKS, restype=c_int64)

@@ -39,7 +39,7 @@ static int allocate_windows(const Network *network, Windows *windows) {
         if (network->series[d].reach > reach) reach = network->series[d].reach;
     int64_t lead = reach + DELAY_TAPS, size = 4 * (lead + sizeof(bytes));
     int64_t each = size * (sizeof(cfloat) + sizeof(float) + sizeof(int8_t));
-    if (!(windows->memory = calloc(network->detectors, each))) return 0;
+    if (!(windows->memory = calloc(MAX_DETECTORS, each))) return 0;
     for (int d = 0; d < network->detectors; d++) {
         cfloat *snr = (cfloat *)((char *)windows->memory + d * each);
         float *bracket = (float *)(snr + size);

@@ -49,41 +49,61 @@ KERNEL void correlate(int64_t size, int64_t first, int64_t last, float scale, co
 }
 
 enum { RUN = 256 };
+typedef struct { double re, im; } cdouble;
 
-/* The inverse Fourier sum of data * conj(template) at one time, apart for each band between edges.
- * The time is a fraction of the block. Its phase factor is a short table times one factor for each run of bins. */
-KERNEL void band_sums(const cfloat *data, const cfloat *template, double time_fraction, int64_t bands,
-                      const int64_t *edges, cfloat *out) {
-    cfloat unwind[RUN];
-    double step_re = cos(2 * M_PI * time_fraction), step_im = sin(2 * M_PI * time_fraction), re = 1, im = 0;
-    for (int i = 0; i < RUN; i++) {
-        unwind[i] = (cfloat){re, -im};
-        double next_re = re * step_re - im * step_im;
-        im = re * step_im + im * step_re, re = next_re;
+INLINE cdouble times(cdouble a, cdouble b) { return (cdouble){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+
+INLINE cdouble turns(double count) {
+    double angle = 2 * M_PI * (count - floor(count));
+    return (cdouble){cos(angle), sin(angle)};
+}
+
+/* The sum of data * conj(template) * conj(unwind) over at most RUN bins. */
+INLINE cdouble run_sum(const cfloat *data, const cfloat *template, const cfloat *unwind, int count) {
+    vec by_real = {0}, by_imag = {0};
+    int i = 0;
+    for (; i + 4 <= count; i += 4) {
+        vec a = LOAD(data + i), b = LOAD(template + i), phase = LOAD(unwind + i), product = TIMES_CONJUGATE(a, b);
+        by_real += product * REAL_PARTS(phase);
+        by_imag += product * IMAG_PARTS(phase);
     }
-    const double run_re = re, run_im = im;
-    for (int64_t band = 0; band < bands; band++) {
-        double angle = 2 * M_PI * fmod(time_fraction * edges[band], 1), total_re = 0, total_im = 0;
-        re = cos(angle), im = sin(angle);
-        for (int64_t k = edges[band]; k < edges[band + 1]; k += RUN) {
-            int count = edges[band + 1] - k < RUN ? edges[band + 1] - k : RUN, i = 0;
-            vec by_real = {0}, by_imag = {0};
-            for (; i + 4 <= count; i += 4) {
-                vec a = LOAD(data + k + i), b = LOAD(template + k + i), phase = LOAD(unwind + i);
-                vec product = TIMES_CONJUGATE(a, b);
-                by_real += product * REAL_PARTS(phase);
-                by_imag += product * IMAG_PARTS(phase);
-            }
-            vec lanes = by_real - TIMES_I(by_imag);
-            cfloat sum = sum_of(&lanes);
-            for (; i < count; i++) {
-                cfloat term = times_conjugate(times_conjugate(data[k + i], template[k + i]), unwind[i]);
-                sum.re += term.re, sum.im += term.im;
-            }
-            total_re += sum.re * re - sum.im * im, total_im += sum.re * im + sum.im * re;
-            double next_re = re * run_re - im * run_im;
-            im = re * run_im + im * run_re, re = next_re;
+    vec lanes = by_real - TIMES_I(by_imag);
+    cfloat sum = sum_of(&lanes);
+    for (; i < count; i++) {
+        cfloat term = times_conjugate(times_conjugate(data[i], template[i]), unwind[i]);
+        sum.re += term.re, sum.im += term.im;
+    }
+    return (cdouble){sum.re, sum.im};
+}
+
+/* The inverse Fourier sum of data * conj(template) at one time, a fraction of the block, over the bins from `first`
+ * to each of the ascending edges. Each sum fades out over `width` bins around its edge, as smooth_step does in Python.
+ * The time's phase factor is a short table times one factor for each run of bins. */
+KERNEL void partial_sums(const cfloat *data, const cfloat *template, int64_t first, int64_t end, double time_fraction,
+                         int64_t count, const double *edges, double width, cfloat *out) {
+    cfloat unwind[RUN], faded[RUN];
+    cdouble step = turns(time_fraction), run_step = {1, 0}, below = {0, 0};
+    for (int i = 0; i < RUN; i++, run_step = times(run_step, step)) unwind[i] = (cfloat){run_step.re, -run_step.im};
+    for (int64_t edge = 0; edge < count; edge++) {
+        const double fade_start = edges[edge] - width / 2;
+        const int64_t whole_end = fmin(fmax(ceil(fade_start), first), end), fade_end = fmin(fade_start + width + 1, end);
+        cdouble phase = turns(time_fraction * first);
+        for (int64_t k = first; k < whole_end; k += RUN, phase = times(phase, run_step)) {
+            cdouble sum = times(run_sum(data + k, template + k, unwind, whole_end - k < RUN ? whole_end - k : RUN), phase);
+            below.re += sum.re, below.im += sum.im;
         }
-        out[band] = (cfloat){total_re, total_im};
+        first = whole_end;
+        cdouble total = below;
+        for (int64_t k = first; k < fade_end; k += RUN) {
+            const int bins = fade_end - k < RUN ? fade_end - k : RUN;
+            const float offset = (k - fade_start) / width, slope = 1 / width;
+            for (int i = 0; i < bins; i++) {
+                float u = offset + i * slope, weight = u < 1 ? 1 - u * u * (3 - 2 * u) : 0;
+                faded[i] = (cfloat){unwind[i].re * weight, unwind[i].im * weight};
+            }
+            cdouble sum = times(run_sum(data + k, template + k, faded, bins), turns(time_fraction * k));
+            total.re += sum.re, total.im += sum.im;
+        }
+        out[edge] = (cfloat){total.re, total.im};
     }
 }

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from grbcoh_jobs.bank.waveforms import FREQUENCY_CELL_HZ, Waveform, last_seconds
+from grbcoh_jobs.bank.waveforms import Waveform, last_seconds
 from grbcoh_jobs.search import statistics
 from grbcoh_jobs.search.filter import FILTER_PAD_S, DetectorFilter
 from grbcoh_jobs.search.profile import PowerProfile
@@ -24,6 +24,8 @@ TEST_TEMPLATE_S = 5
 TEST_WINDOW_S = 16
 # A test waveform this like the template leaves a residual of rounding errors, and is dropped.
 MAX_SQUARED_OVERLAP = 0.99
+# Keeps the covariance of very narrow bins positive in single precision.
+ROUNDING_VARIANCE = 1e-5
 
 
 class BankTestTemplates:
@@ -78,9 +80,9 @@ def _orthogonal_part(test_snr: np.ndarray, snr: np.ndarray, overlaps: np.ndarray
     return (test_snr[..., distinct] - overlaps * snr[..., None]) / np.sqrt(1 - np.abs(overlaps) ** 2)
 
 
-def _reduced_chisq(basis: np.ndarray, residuals: np.ndarray, independent_terms: int) -> np.ndarray:
+def _reduced_chisq(basis: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """Chi-squared per degree of freedom; 0 for a test that is left without terms."""
-    freedom = statistics.degrees_of_freedom(basis) * independent_terms
+    freedom = statistics.degrees_of_freedom(basis) * residuals.shape[-1]
     return statistics.coherent_power(basis, residuals) / np.maximum(freedom, 1)
 
 
@@ -120,24 +122,22 @@ class ChisqTests:
         return np.array(rows).reshape(*trials.shape, -1)
 
     @cached_property
-    def _bins(self) -> tuple[np.ndarray, np.ndarray]:
-        edge_cells, shares = self._profile.equal_power_bins(self._settings.chisq_bins)
-        return edge_cells * round(self._waveform.length_s * FREQUENCY_CELL_HZ), shares
+    def _bins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Edges, the share of a signal's SNR from below each, and the matrix that makes the residuals independent."""
+        edges_hz, shares, covariance = self._profile.equal_power_edges(self._settings.chisq_bins)
+        covariance += ROUNDING_VARIANCE * np.eye(shares.shape[1]) - shares[:, :, None] * shares[:, None, :]
+        return edges_hz, shares, np.linalg.inv(np.linalg.cholesky(covariance))
 
     def frequency_bins(self, trials: np.ndarray, samples: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Bins hold equal power in each detector's own noise, so the distribution is exact for unlike detectors."""
-        edge_bins, shares = self._bins
+        edges_hz, shares, decorrelate = self._bins
 
-        def all_but_last(detector: int, trial: int, sample: int) -> np.ndarray:
-            return self._filters[detector].band_snrs(trial, sample, edge_bins[detector, :-1])
+        def snrs_below(detector: int, trial: int, sample: int) -> np.ndarray:
+            return self._filters[detector].snrs_below(trial, sample, edges_hz[detector])
 
         snr = self._snr(trials, samples, np.zeros(1, int))
-        parts = self._each_time_once("bins", all_but_last, trials, samples)
-        # The last bin spans most of the band; it is what the others leave of the whole.
-        parts = np.concatenate([parts, snr - parts.sum(axis=-1, keepdims=True)], axis=-1)
-        filled = np.all(shares > 0, axis=0)
-        residuals = (parts - shares * snr)[..., filled] / np.sqrt(shares[:, filled])
-        return _reduced_chisq(basis, residuals, np.count_nonzero(filled) - 1)
+        excess = self._each_time_once("bins", snrs_below, trials, samples) - shares * snr
+        return _reduced_chisq(basis, np.einsum("dij,ndj->ndi", decorrelate, excess))
 
     @cached_property
     def _autocorrelation(self) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +149,7 @@ class ChisqTests:
         lags, expected = self._autocorrelation
         snr = self._snr(trials, samples, lags)
         residuals = _orthogonal_part(snr, snr[..., 0], expected)
-        return _reduced_chisq(basis, residuals, residuals.shape[-1])
+        return _reduced_chisq(basis, residuals)
 
     @cached_property
     def _bank_overlaps(self) -> np.ndarray:
@@ -164,4 +164,4 @@ class ChisqTests:
 
         snr = self._snr(trials, samples, np.zeros(1, int))[..., 0]
         residuals = _orthogonal_part(self._each_time_once("bank", test_snrs, trials, samples), snr, self._bank_overlaps)
-        return _reduced_chisq(basis, residuals, residuals.shape[-1])
+        return _reduced_chisq(basis, residuals)

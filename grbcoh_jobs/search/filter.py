@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from grbcoh_jobs import kernels
-from grbcoh_jobs.bank.waveforms import Waveform
+from grbcoh_jobs.bank.waveforms import EDGE_HZ, Waveform
 from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft, real_fft
 from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
@@ -127,11 +127,13 @@ class DetectorFilter:
         kernels.interpolate_snr(self.series, snr.size, trials, samples, snr)
         return snr
 
-    def band_snrs(self, trial: int, sample: int, edge_bins: np.ndarray) -> np.ndarray:
-        """The parts of the complex SNR that come from between frequency bins."""
-        time_s = self._start_in_block_s[trial] + sample / self._trigger_rate_hz
-        spectrum, sums = self._spectra[self._block_of[trial]], np.empty(len(edge_bins) - 1, np.complex64)
-        kernels.band_sums(spectrum, self._waveform.values, time_s / self.plan.length_s, len(sums), edge_bins, sums)
+    def snrs_below(self, trial: int, sample: int, edges_hz: np.ndarray) -> np.ndarray:
+        """The part of the complex SNR that comes from below each of some ascending frequencies."""
+        length_s, values = self.plan.length_s, self._waveform.values
+        time_fraction = (self._start_in_block_s[trial] + sample / self._trigger_rate_hz) / length_s
+        product = self._spectra[self._block_of[trial]], values, self._waveform.first_bin, len(values)
+        sums = np.empty(len(edges_hz), np.complex64)
+        kernels.partial_sums(*product, time_fraction, len(sums), edges_hz * length_s, EDGE_HZ * length_s, sums)
         return sums / self._sigma
 
     def time_s(self, trial: int, sample: int) -> float:

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from grbcoh_jobs.bank.waveforms import FREQUENCY_CELL_HZ, Waveform
+from grbcoh_jobs.bank.waveforms import EDGE_HZ, FREQUENCY_CELL_HZ, Waveform, smooth_step
 from grbcoh_jobs.strain.whitening import Whitener
 
 LOWEST_RATE_HZ = 256
@@ -61,10 +61,17 @@ class PowerProfile:
                 return rate_hz, correlation
             rate_hz *= 2
 
-    def equal_power_bins(self, bins: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each detector, the cells at which its bins start and the last one ends, and each bin's true share."""
+    def equal_power_edges(self, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each detector: the frequencies between bins, the share of power below each, and their covariance.
+
+        The covariance is that of the SNR from below each edge, in noise of unit variance.
+        """
         below = np.zeros((len(self.shares), self.shares.shape[1] + 1))
         np.cumsum(self.shares, axis=1, dtype=float, out=below[:, 1:])
-        edges = np.array([np.searchsorted(row, np.arange(bins + 1) / bins * row[-1]) for row in below])
-        edges[:, 0], edges[:, -1] = np.argmax(self.shares > 0, axis=1), self.shares.shape[1]
-        return edges, np.diff(np.take_along_axis(below, edges, axis=1)) / below[:, -1:]
+        bounds_hz = np.arange(below.shape[1]) * FREQUENCY_CELL_HZ
+        edges_hz = np.array([np.interp(np.arange(1, bins) / bins * row[-1], row, bounds_hz) for row in below])
+        cells = min(int((edges_hz.max() + EDGE_HZ) / FREQUENCY_CELL_HZ), self.shares.shape[1])
+        offsets_hz = (edges_hz[..., None] - (bounds_hz[:cells] + FREQUENCY_CELL_HZ / 2)).astype(np.float32)
+        windows = smooth_step(offsets_hz / EDGE_HZ + 0.5)
+        weighted = windows * self.shares[:, None, :cells]
+        return edges_hz, weighted.sum(axis=-1).astype(float), (weighted @ windows.mT).astype(float)

@@ -71,13 +71,19 @@ def largest_pixel_rad(network: Network, tolerance_s: float) -> float:
 
 
 def unique_delays(network: Network, grid: SkyGrid, tolerance_s: float) -> SkyGrid:
-    """For two sites, one point for each distinct delay between them: the one nearest to the centre."""
+    """For two sites: one point for each step of twice the tolerance in the delay between them.
+
+    Of the points with about that delay, the one nearest to the centre is moved to have it exactly.
+    """
     baseline = max(network.baselines_s, key=np.linalg.norm)
-    # Half the tolerance for a pair goes to the grid's own spacing, and half to these bins.
-    delay_bins = np.round((grid.points - grid.points[0]) @ baseline / (tolerance_s / 2))
-    by_distance = np.argsort(sphere.angle_between(grid.points, grid.points[0]), kind="stable")
-    kept = by_distance[np.unique(delay_bins[by_distance], return_index=True)[1]]
-    return SkyGrid(grid.points[np.sort(kept)], grid.refine_radius_rad)
+    axis, step = baseline / np.linalg.norm(baseline), 2 * tolerance_s / np.linalg.norm(baseline)
+    points = grid.points[np.argsort(sphere.angle_between(grid.points, grid.points[0]), kind="stable")]
+    steps = np.round((points - points[0]) @ axis / step)
+    kept = np.sort(np.unique(steps, return_index=True)[1])
+    east, north = sphere.east_and_north(axis)
+    from_axis_rad = np.arccos(np.clip(points[0] @ axis + steps[kept] * step, -1, 1))
+    moved = sphere.displaced(axis, from_axis_rad, np.arctan2(points[kept] @ east, points[kept] @ north))
+    return SkyGrid(moved, grid.refine_radius_rad)
 
 
 def draw_from_disc(centre: np.ndarray, sigma_rad: float, count: int, rng: np.random.Generator) -> np.ndarray:

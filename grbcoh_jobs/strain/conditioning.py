@@ -15,7 +15,7 @@ from grbcoh_jobs.strain.series import FADE_S, TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener, median_psd, out_of_sample_scale, welch_segments
 
 # The buffer is longer than the longest template by at least this.
-BUFFER_MARGIN_S = 3
+BUFFER_MARGIN_S = 2
 AMPLE_PSD_SEGMENTS = 60
 FEWEST_PSD_SEGMENTS = 15
 SHORT_PSD_SEGMENT_S = 4
@@ -64,7 +64,7 @@ def band_passed_strain(read: Reader, timeline: Timeline, settings: Settings) -> 
 def erase_on_source(series: TimeSeries, timeline: Timeline) -> None:
     """Zero, in place, all of the on-source and its buffer that no off-source template reaches into.
 
-    Sharp band edges ring across a whole FFT block, so a loud signal would otherwise touch its own background.
+    However loud the on-source is, it then cannot reach the background through the faint tails of templates.
     """
     closed_start_gps, closed_end_gps = timeline.closed_gps
     on_source_end_gps = timeline.on_source_start_gps + timeline.trial_s

@@ -1,4 +1,4 @@
-"""Gating: loud glitches are tapered out of the strain, and loud chirps are left in.
+"""Gating: loud glitches are cut out of the strain, and loud chirps are left in.
 
 The decision looks at one detector alone, so it treats slid trials, injections and the on-source alike.
 """
@@ -24,8 +24,12 @@ CHIRP_KEPT_S = 5
 ALWAYS_SPARED_CHIRP_MASSES = (0.8, 7.0)
 CHIRP_MASS_STEP = 0.05
 SPARED_ENERGY_FRACTION = 0.7
+# Early inspiral is nearly a pure tone, as are some glitches; it counts only where the chirp's climax follows.
+CLIMAX_POWER, EARLY_INSPIRAL_POWER, EARLY_INSPIRAL_S = 0.6, 0.01, 60
 CLUSTER_GAP_S = 0.25
 MAX_PASSES = 40
+# Outside the band the filling is free; this keeps it finite.
+INPAINTING_RIDGE = 1e-9
 
 
 class ChirpRecogniser:
@@ -48,25 +52,27 @@ class ChirpRecogniser:
 
     @cached_property
     def _chirps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Conjugated whitened spectra, and for each time shift the inverse of their energy inside the window."""
+        """Conjugated whitened spectra, and for each time shift their energy inside the window."""
         inverse_asd = self._whitener.inverse_asd(CHIRP_FFT_S)[: self._size]
         chirps = (last_seconds(row, CHIRP_KEPT_S, CHIRP_FFT_S, self._search.f_high_hz) for row in self._family())
         spectra = np.array([padded_slice(chirp, 0, self._size) * inverse_asd for chirp in chirps])
         window = np.fft.rfft(np.ones(self._window // 2), self._size)
         energy = np.fft.irfft(window * np.fft.rfft(np.abs(np.fft.ifft(spectra)) ** 2).conj())
-        floor = 0.01 * energy.max(axis=1, keepdims=True)
-        return spectra.conj(), (1 / np.maximum(energy, floor)).astype(np.float32)
+        return spectra.conj(), energy.astype(np.float32)
 
-    def explained_fraction(self, whitened: TimeSeries, peak: int) -> float:
-        """The largest share of the excess energy around a sample that one chirp accounts for."""
+    def explained_fraction(self, whitened: TimeSeries, peak: int, faintest_part: float) -> float:
+        """The largest share of the excess energy around a sample that one chirp accounts for.
+
+        Only those parts of a chirp count in full that have ``faintest_part`` of the power of its loudest.
+        """
         excerpt = padded_slice(whitened.samples, peak - self._window // 2, self._window).astype(float)
         spectrum = np.fft.rfft(excerpt, 2 * self._size)[: self._size].astype(np.complex64)
         excess_energy = max(np.sum(excerpt**2) - self._window, 1.0)
         fft, correlation, best = inverse_fft(self._size), aligned_zeros(self._size), 0.0
-        for chirp, inverse_energy in zip(*self._chirps, strict=True):
+        for chirp, energy in zip(*self._chirps, strict=True):
             np.multiply(spectrum, chirp, out=fft.input_for(correlation))
             fft.into(correlation)
-            best = max(best, float(np.max(np.abs(correlation) ** 2 * inverse_energy)))
+            best = max(best, float(np.max(np.abs(correlation) ** 2 / np.maximum(energy, faintest_part * energy.max()))))
         return best / self._size**2 / excess_energy
 
 
@@ -78,31 +84,58 @@ def _excursions(whitened: TimeSeries, settled: np.ndarray, threshold: float) -> 
     return sorted(found, key=lambda excursion: -abs(whitened.samples[excursion[0]]))
 
 
+def inpaint(whitened: TimeSeries, whitener: Whitener, hole: slice) -> None:
+    """Remove, in place, all that the strain inside ``hole`` could add to any matched filter.
+
+    The hole is filled with the strain that leaves the least whitened power (Zackay et al. 2021, arXiv:1908.05644).
+    A tapered gate would instead splash each strong spectral line over its neighbourhood.
+    """
+    from scipy.linalg import solve_toeplitz
+
+    count, pad = int(hole.stop - hole.start), len(whitener.taps) // 2
+    size = 1 << (count + 2 * len(whitener.taps)).bit_length()
+    response = np.fft.rfft(np.roll(padded_slice(whitener.taps, 0, size), -pad)).real
+    around = padded_slice(whitened.samples, hole.start - pad, size).astype(float)
+    overwhitened = np.fft.irfft(np.fft.rfft(around) * response)[pad : pad + count]
+    covariance = np.fft.irfft(response**2)[:count]
+    covariance[0] *= 1 + INPAINTING_RIDGE
+    filling = padded_slice(solve_toeplitz(covariance, -overwhitened), -pad, size)
+    first, end = max(hole.start - pad, 0), min(hole.stop + pad, len(whitened.samples))
+    change = np.fft.irfft(np.fft.rfft(filling) * response)
+    whitened.samples[first:end] += padded_slice(change, first - (hole.start - pad), end - first)
+
+
+def _run_around(flags: np.ndarray, index: int, reach: int) -> slice:
+    """The unbroken run of true flags that holds ``index``, up to ``reach`` each way."""
+    first = max(index - reach, 0)
+    breaks = first + np.flatnonzero(~flags[first : index + reach])
+    end = min(index + reach, len(flags))
+    return slice(np.max(breaks[breaks < index] + 1, initial=first), np.min(breaks[breaks > index], initial=end))
+
+
 def gate_and_whiten(
     strain: TimeSeries, whitener: Whitener, chirps: ChirpRecogniser, settings: ConditioningSettings
 ) -> tuple[TimeSeries, np.ndarray]:
     """Whitened strain without its loud glitches, and the GPS times of the gates."""
-    gated, gates = strain.with_samples(strain.samples.copy()), []
-    whitened, settled = whitener.whiten(gated), np.zeros(len(strain.samples), bool)
-    ringing_s = whitener.length_s // 2 + int(np.ceil(settings.gate_half_width_s + settings.gate_taper_s))
+    whitened, gates = whitener.whiten(strain), []
+    gated, spared = np.zeros((2, len(strain.samples)), bool)
+    half_width = round(settings.gate_half_width_s * strain.rate_hz)
+    ringing = len(whitener.taps) // 2 + half_width
     for _ in range(MAX_PASSES):
-        excursions, new_gates = _excursions(whitened, settled, settings.gate_threshold), list[float]()
+        excursions, new_gates = _excursions(whitened, gated | spared, settings.gate_threshold), list[int]()
         if not excursions:
             break
         for peak, extent in excursions:
-            gps = strain.start_gps + peak / strain.rate_hz
-            if any(abs(gps - other) < ringing_s for other in new_gates):
+            if any(abs(peak - other) < ringing for other in new_gates):
                 continue  # may be a louder glitch ringing in the whitening filter: look again once that is gone
-            if chirps.explained_fraction(whitened, peak) >= SPARED_ENERGY_FRACTION:
-                settled[extent] = True
+            leads_to_chirp = spared[peak : peak + EARLY_INSPIRAL_S * strain.rate_hz].any()
+            faintest_part = EARLY_INSPIRAL_POWER if leads_to_chirp else CLIMAX_POWER
+            if chirps.explained_fraction(whitened, peak, faintest_part) >= SPARED_ENERGY_FRACTION:
+                spared[extent] = True
             else:
-                new_gates.append(gps)
-        for gps in new_gates:
-            zeroed = gps - settings.gate_half_width_s, gps + settings.gate_half_width_s
-            gated.erase(*zeroed, settings.gate_taper_s)
-            settled[gated.index(zeroed[0]) : gated.index(zeroed[1])] = True
-            start, end = max(int(gps) - ringing_s, strain.start_gps), min(int(gps) + 1 + ringing_s, strain.end_gps)
-            redone = whitener.whiten(gated.between(start - ringing_s, end + ringing_s)).between(start, end)
-            whitened.samples[whitened.index(start) : whitened.index(end)] = redone.samples
+                new_gates.append(peak)
+        for peak in new_gates:
+            gated[max(peak - half_width, 0) : peak + half_width] = True
+            inpaint(whitened, whitener, _run_around(gated, peak, ringing))
         gates += new_gates
-    return whitened, np.sort(gates)
+    return whitened, strain.start_gps + np.sort(gates) / strain.rate_hz

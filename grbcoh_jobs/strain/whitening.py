@@ -9,6 +9,9 @@ import numpy as np
 
 from grbcoh_jobs.strain.series import Interval, TimeSeries, padded_slice
 
+NOTCH_DEPTH, NOTCH_EDGE_DEPTH = 0.1, 0.5
+NOTCH_SURROUNDINGS_HZ, NOTCH_MARGIN_HZ = 16, 0.5
+
 
 def hann(count: int) -> np.ndarray:
     return np.sin(np.pi * np.arange(count) / count) ** 2
@@ -35,6 +38,15 @@ def median_psd(series: TimeSeries, segment_s: int, starts_gps: np.ndarray) -> np
     return 2 * median / (median_over_mean * series.rate_hz * np.sum(window**2))
 
 
+def find_notches(psd: np.ndarray, bin_hz: float) -> np.ndarray:
+    """Flag narrow, deep dips. Noise has none: a filter made them, and took the signal there along with the noise."""
+    from scipy import ndimage
+
+    depth = psd / ndimage.median_filter(psd, round(NOTCH_SURROUNDINGS_HZ / bin_hz) | 1, mode="nearest").clip(1e-300)
+    notches = ndimage.binary_propagation(depth < NOTCH_DEPTH, mask=depth < NOTCH_EDGE_DEPTH)
+    return ndimage.binary_dilation(notches, iterations=max(1, round(NOTCH_MARGIN_HZ / bin_hz)))
+
+
 @dataclass(frozen=True)
 class Whitener:
     """A symmetric filter, centred on its middle tap, whose response is the inverse amplitude spectrum."""
@@ -47,8 +59,9 @@ class Whitener:
     def from_psd(cls, psd: np.ndarray, rate_hz: int, band_hz: Interval, length_s: int) -> Whitener:
         """Inverse-spectrum truncation. The band is widened so that truncation rounds off only what is not used."""
         frequencies = np.linspace(0, rate_hz / 2, len(psd))
-        margin_hz = max(2 / length_s, band_hz[0] / 32)
+        margin_hz = 2 / length_s + band_hz[0] / 64
         in_band = (frequencies >= band_hz[0] - margin_hz) & (frequencies <= band_hz[1] + margin_hz) & (psd > 0)
+        in_band[in_band] = ~find_notches(psd[in_band], frequencies[1])
         inverse_asd = np.zeros(len(psd))
         inverse_asd[in_band] = psd[in_band] ** -0.5
         count = length_s * rate_hz

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+PYTEST := $(BIN)/pytest --numprocesses 2
+
+.PHONY: install demo test test-slow test-condor lint bench validate
+
+install: $(INSTALLED)
+
+$(INSTALLED): setup.cfg setup.py pyproject.toml $(wildcard grbcoh_jobs/kernels/*.[ch])
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+demo: install
+	rm -rf runs/demo
+	$(BIN)/grbcoh-plan --grb 100928A --preset demo --set simulation.signal_snr=12 --out runs/demo
+	$(BIN)/grbcoh run runs/demo
+	$(BIN)/grbcoh open-box runs/demo
+
+test: install
+	$(PYTEST) -m 'not slow and not condor'
+
+test-slow: install
+	$(PYTEST) -m slow -rP
+
+test-condor: install
+	$(BIN)/pytest -m condor
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/python tools/check_types.py
+
+bench: install
+	$(BIN)/pip install --quiet mkl || echo "No MKL for this processor: PyCBC will use FFTW or NumPy."
+	$(BIN)/python benchmarks/speed.py --out runs/bench
+
+validate: install
+	$(BIN)/python benchmarks/validate.py --out runs/validate

@@ -1,0 +1,17 @@
+import os
+
+# Tests run two at a time, and must round as jobs do.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def samples():
+    """Real data, which are not part of the project."""
+    folder = Path(os.environ.get("GRBCOH_SAMPLES", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"the real samples are not in {folder}; set GRBCOH_SAMPLES")
+    return folder

@@ -1,0 +1,74 @@
+"""Planning and running as a user does, and a quicker way that keeps the jobs in this process."""
+
+import json
+from contextlib import chdir
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from grbcoh import cli
+from grbcoh.backends.local import unfinished_nodes
+from grbcoh.run_folder import RunFolder
+from grbcoh_jobs import cli as job_cli
+from grbcoh_jobs.strain.series import STRAIN_UNIT
+
+
+def settings(**values):
+    """`settings(data__span_s=300)` is `--set data.span_s=300`."""
+    return [word for key, value in values.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
+
+
+def grbcoh(*words):
+    return cli.main([str(word) for word in words])
+
+
+def plan(folder, *words):
+    assert grbcoh("plan", "--out", folder, *words) == 0
+    return Path(folder)
+
+
+def run_here(folder, skip=("report",)):
+    with chdir(folder):
+        for node in unfinished_nodes(RunFolder.open(Path()).graph, Path()):
+            if node.kind not in skip:
+                assert job_cli.main(node.arguments) == 0
+    return Path(folder)
+
+
+def read_json(folder, name):
+    return json.loads((Path(folder) / name).read_text())
+
+
+def read_arrays(folder, name):
+    with h5py.File(Path(folder) / name) as file:
+        return {key: dataset[()] for key, dataset in file.items()}
+
+
+def background(folder):
+    return read_arrays(folder, "results/background.h5")
+
+
+def write_bank(path, mass1, mass2, **columns):
+    with h5py.File(path, "w") as file:
+        for name, values in {"mass1": mass1, "mass2": mass2, **columns}.items():
+            file[name] = values
+    return path
+
+
+def write_gwosc(path, ifo, series, quality=None):
+    with h5py.File(path, "w") as file:
+        file["meta/Detector"] = ifo
+        file["strain/Strain"] = series.samples * STRAIN_UNIT
+        file["strain/Strain"].attrs.update(Xstart=series.start_gps, Xspacing=1 / series.rate_hz)
+        if quality is not None:
+            file["quality/simple/DQShortnames"] = np.array([b"DATA", b"CBC_CAT1"])
+            file["quality/simple/DQmask"] = quality
+    return path
+
+
+def tiny_run(tmp_path, span_s=400):
+    """Arguments for a run of a few seconds whose trials are mostly filled."""
+    bank = write_bank(tmp_path / "tiny-bank.hdf", [4.0, 6.0, 9.0], [2.5, 2.0, 1.5])
+    low = settings(search__coherent_threshold=4, search__single_threshold=2.3, data__span_s=span_s)
+    return ["--grb", "100928A", "--bank", bank, "--bank-chunks", 2, "--long-slides", 2, "--injections", 0, *low]
