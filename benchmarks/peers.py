@@ -14,7 +14,7 @@ import lal
 import lalframe
 import numpy as np
 
-from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.bank.templates import chirp_mass, isco_hz
 from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
 
 IFOS = ("H1", "L1", "V1")
@@ -88,6 +88,7 @@ def write_banks(folder: Path, name: str, masses: np.ndarray) -> None:
             mass1 + mass2,
         )
         row.mchirp, row.eta = float(chirp_mass(mass1, mass2)), mass1 * mass2 / row.mtotal**2
+        row.f_final = isco_hz(row.mtotal)  # coh_PTF's template is empty without it
         table.append(row)
     utils.write_filename(document, str(folder / f"{name}.xml"))
 

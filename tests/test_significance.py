@@ -53,7 +53,7 @@ def test_mock_on_sources_share_no_data_with_their_background():
 
 
 @pytest.mark.slow
-def test_p_values_are_uniform_over_noise_realisations(tmp_path):
+def test_p_values_are_uniform_over_noise_realisations(tmp_path, capsys):
     """Through the planner and the jobs, with each realisation's own PSD."""
     bank = write_bank(tmp_path / "bank.hdf", [6.0, 9.0], [2.0, 2.5])
     words = [
@@ -66,11 +66,15 @@ def test_p_values_are_uniform_over_noise_realisations(tmp_path):
         "--injections",
         0,
         "--open-box",
-        "--slides-per-job",
-        "all",
+        "--long-slides",
+        0,
     ]
     words += settings(
-        data__span_s=256, data__buffer_trials=2, search__coherent_threshold=3.7, search__single_threshold=2
+        data__span_s=256,
+        slides__short=4,
+        data__buffer_trials=2,
+        search__coherent_threshold=3.7,
+        search__single_threshold=2,
     )
     p_values = []
     for seed in range(240):
@@ -79,6 +83,7 @@ def test_p_values_are_uniform_over_noise_realisations(tmp_path):
         )
         p_values.append(read_json(folder, "results/open-box.json")["p_value"])
         shutil.rmtree(folder)
+    capsys.readouterr()
     uniformity = stats.kstest(p_values, "uniform")
     print(f"{len(p_values)} p-values: mean {np.mean(p_values):.3f}, Kolmogorov-Smirnov p {uniformity.pvalue:.3f}")
     assert np.mean(np.array(p_values) == 1) < 0.02

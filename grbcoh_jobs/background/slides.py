@@ -23,7 +23,7 @@ def slide_offsets(size: int, detectors: int) -> np.ndarray:
     paper, or where that would repeat an offset (rings of even size, four detectors) by the next amount that does not.
 
     >>> slide_offsets(6, 3).tolist()
-    [[0, 0, 0], [0, 1, 2], [0, 2, 4], [0, 3, 1], [0, 5, 3]]
+    [[0, 0, 0], [0, 1, 2], [0, 2, 4], [0, 3, 1], [0, 4, 3]]
     """
     used = {(first, second): {0} for second in range(detectors) for first in range(second)}
     rows = [[0] * detectors]

@@ -27,7 +27,7 @@ def _phasing_coefficients(masses: np.ndarray) -> np.ndarray:
     total = masses.sum(axis=-1)
     eta = masses.prod(axis=-1) / total**2
     series = np.vander(eta, 4) @ _phasing_polynomials() / eta[:, None]
-    return in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), total).reshape(len(masses), -1)
+    return in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), total).reshape(-1, 2 * PHASING_ORDERS)
 
 
 @dataclass(frozen=True)

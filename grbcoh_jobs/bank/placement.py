@@ -2,39 +2,70 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from grbcoh_jobs.bank.metric import FlatMetric
+from grbcoh_jobs.bank.templates import isco_hz
 from grbcoh_jobs.settings import BankSettings
 
 # The region is a curved sheet; a slightly tight lattice leaves no pinholes where it tilts.
 LATTICE_MISMATCH_FRACTION = 0.94
 PROBES_PER_TEMPLATE = 60
+SURVEY_PROBES = 20_000
 NEWTON_STEPS = 6
+# Heavier inspirals end lower and need fewer templates, so each band of total mass has a metric of its own.
+BAND_MASS_RATIO = 1.4
 
 
-def _sample_region(region: BankSettings, count: int) -> np.ndarray:
-    """Evenly spread mass pairs, heavier first, a tenth of them on each edge of the region."""
-    plastic_number = 1.324717957244746
-    unit = np.arange(count)[:, None] / plastic_number ** np.array([1, 2]) % 1
-    for edge, (axis, end) in enumerate([(0, 0), (0, 1), (1, 0), (1, 1)]):
-        unit[edge::10, axis] = end
-    unit[:4] = [[0, 0], [0, 1], [1, 0], [1, 1]]
+@dataclass(frozen=True)
+class Band:
+    """The part of a bank's region between two total masses."""
 
-    def between(low: np.ndarray | float, high: np.ndarray | float, fraction: np.ndarray) -> np.ndarray:
-        return 1 / (fraction / high + (1 - fraction) / low)  # templates crowd at low mass
+    region: BankSettings
+    lightest: float
+    heaviest: float
 
-    mass2 = between(region.mass2_min, region.heaviest_mass2, unit[:, 0])
-    lightest = np.maximum(mass2, region.mass1_min)
-    heaviest = np.minimum(region.mass1_max, region.total_mass_max - mass2)
-    return np.column_stack([lightest * (heaviest / lightest) ** unit[:, 1], mass2])
+    def _mass1_range(self, mass2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low = np.maximum(np.maximum(mass2, self.lightest - mass2), self.region.mass1_min)
+        return low, np.minimum(self.region.mass1_max, self.heaviest - mass2)
+
+    def sample(self, count: int) -> np.ndarray:
+        """Evenly spread mass pairs, heavier first, a tenth of them on each edge of the band."""
+        plastic_number = 1.324717957244746
+        unit = np.arange(count)[:, None] / plastic_number ** np.array([1, 2]) % 1
+        for edge, (axis, end) in enumerate([(0, 0), (0, 1), (1, 0), (1, 1)]):
+            unit[edge::10, axis] = end
+        unit[:4] = [[0, 0], [0, 1], [1, 0], [1, 1]]
+        low = max(self.region.mass2_min, self.lightest - self.region.mass1_max)
+        high = min(self.region.heaviest_mass2, self.heaviest / 2, self.heaviest - self.region.mass1_min)
+        mass2 = 1 / (unit[:, 0] / high + (1 - unit[:, 0]) / low)  # templates crowd at low mass
+        low, high = self._mass1_range(mass2)
+        return np.column_stack([low * (high / low) ** unit[:, 1], mass2])
+
+    def holds(self, masses: np.ndarray) -> np.ndarray:
+        (mass1, mass2), (low, high) = masses.T, self._mass1_range(masses[:, 1])
+        return (low <= mass1) & (mass1 <= high) & (self.region.mass2_min <= mass2) & (mass2 <= self.region.mass2_max)
 
 
-def _is_inside(region: BankSettings, masses: np.ndarray) -> np.ndarray:
-    mass1, mass2 = masses.T
-    first = (np.maximum(mass2, region.mass1_min) <= mass1) & (mass1 <= region.mass1_max)
-    return first & (region.mass2_min <= mass2) & (mass2 <= region.mass2_max) & (mass1 + mass2 <= region.total_mass_max)
+def _bands(region: BankSettings, f_high_hz: float) -> Iterator[tuple[Band, float]]:
+    """Bands of total mass, each with the frequency up to which its templates' phases must match."""
+    lightest = max(region.mass1_min, region.mass2_min) + region.mass2_min
+    heaviest = min(region.total_mass_max, region.mass1_max + region.heaviest_mass2)
+    ends_early_from = isco_hz(1) / f_high_hz
+    while True:
+        top = max(lightest, ends_early_from) * BAND_MASS_RATIO
+        has_merger = region.approximant != "TaylorF2" or top > region.heavy_total_mass * BAND_MASS_RATIO
+        is_last = has_merger or top * np.sqrt(BAND_MASS_RATIO) > heaviest
+        has_merger |= is_last and heaviest > region.heavy_total_mass
+        f_end_hz = f_high_hz if has_merger else isco_hz(lightest)
+        yield Band(region, lightest, heaviest if is_last else top), f_end_hz
+        if is_last:
+            return
+        lightest = top
 
 
 def _nearest_lattice_points(plane: np.ndarray, radius: float) -> np.ndarray:
@@ -55,15 +86,13 @@ def _solve_for_masses(metric: FlatMetric, masses: np.ndarray, targets: np.ndarra
     return np.sort(masses, axis=1)[:, ::-1]
 
 
-def _lattice(
-    metric: FlatMetric, region: BankSettings, probes: np.ndarray, coordinates: np.ndarray, radius: float
-) -> np.ndarray:
+def _lattice(metric: FlatMetric, band: Band, probes: np.ndarray, coordinates: np.ndarray, radius: float) -> np.ndarray:
     targets = _nearest_lattice_points(coordinates[:, :2], radius)
     by_distance = np.argsort(np.sum((coordinates[:, :2] - targets) ** 2, axis=1), kind="stable")
     nearest = by_distance[np.unique(targets[by_distance] @ [1, 1j], return_index=True)[1]]
     masses = _solve_for_masses(metric, probes[nearest], targets[nearest])
     missed_by = np.linalg.norm(metric.coordinates(masses)[:, :2] - targets[nearest], axis=1)
-    return masses[(missed_by < 0.02 * radius) & _is_inside(region, masses)]
+    return masses[(missed_by < 0.02 * radius) & band.holds(masses)]
 
 
 def _cover(coordinates: np.ndarray, uncovered: np.ndarray, radius: float) -> list[int]:
@@ -83,18 +112,24 @@ def _cover(coordinates: np.ndarray, uncovered: np.ndarray, radius: float) -> lis
     return chosen
 
 
-def place_templates(region: BankSettings, frequencies_hz: np.ndarray, inverse_psd: np.ndarray) -> np.ndarray:
-    """Mass pairs, shaped (n, 2), that cover the region to ``region.min_match`` in this noise."""
-    radius = np.sqrt(1 - region.min_match)
+def _place_in_band(band: Band, frequencies_hz: np.ndarray, inverse_psd: np.ndarray, beside: np.ndarray) -> np.ndarray:
+    radius = np.sqrt(1 - band.region.min_match)
     lattice_radius = radius * np.sqrt(LATTICE_MISMATCH_FRACTION)
-    probes = _sample_region(region, 50_000)
+    probes = band.sample(SURVEY_PROBES)
     metric = FlatMetric.for_noise(frequencies_hz, inverse_psd, probes)
     cells = len(np.unique(_nearest_lattice_points(metric.coordinates(probes)[:, :2], lattice_radius) @ [1, 1j]))
-    probes = _sample_region(region, max(2000, PROBES_PER_TEMPLATE * cells))
+    probes = band.sample(max(2000, PROBES_PER_TEMPLATE * cells))
     coordinates = metric.coordinates(probes)
 
-    lattice = _lattice(metric, region, probes, coordinates, lattice_radius)
-    uncovered = np.ones(len(probes), bool)
-    if len(lattice):
-        uncovered = KDTree(metric.coordinates(lattice)).query(coordinates)[0] > radius
+    lattice = _lattice(metric, band, probes, coordinates, lattice_radius)
+    uncovered = KDTree(metric.coordinates(np.concatenate([lattice, beside]))).query(coordinates)[0] > radius
     return np.concatenate([lattice, probes[_cover(coordinates, uncovered, radius)]])
+
+
+def place_templates(region: BankSettings, frequencies_hz: np.ndarray, inverse_psd: np.ndarray) -> np.ndarray:
+    """Mass pairs, shaped (n, 2), that cover the region to ``region.min_match`` in this noise."""
+    placed = [np.zeros((0, 2))]
+    for band, f_end_hz in _bands(region, frequencies_hz[-1]):
+        heard = frequencies_hz <= f_end_hz
+        placed.append(_place_in_band(band, frequencies_hz[heard], inverse_psd[heard], beside=placed[-1]))
+    return np.concatenate(placed)

@@ -25,17 +25,19 @@ class InverseFft:
 
     def __init__(self, size: int) -> None:
         self._in_place = size > LARGEST_OUT_OF_PLACE
-        self._scratch = aligned_zeros(size)
-        out = self._scratch if self._in_place else aligned_zeros(size)
-        flags = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
-        self._plan = pyfftw.FFTW(self._scratch, out, direction="FFTW_BACKWARD", flags=flags)
+        scratch = aligned_zeros(size)
+        out, flags = scratch if self._in_place else aligned_zeros(size), ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
+        self._plan = pyfftw.FFTW(scratch, out, direction="FFTW_BACKWARD", flags=flags)
 
     def input_for(self, out: np.ndarray) -> np.ndarray:
-        return out if self._in_place else self._scratch
+        return out if self._in_place else self._plan.input_array
 
     def into(self, out: np.ndarray) -> None:
-        self._plan.update_arrays(self.input_for(out), out)
+        if self._in_place:
+            self._plan.update_arrays(out, out)
         self._plan.execute()
+        if not self._in_place:  # FFTW's scattered writes are slow to memory that is not in the cache
+            out[:] = self._plan.output_array
 
 
 @cache

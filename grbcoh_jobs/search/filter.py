@@ -15,7 +15,8 @@ from grbcoh_jobs.strain.whitening import Whitener
 
 # Data that a whitened template needs beyond each of its ends: half the longest whitening filter.
 FILTER_PAD_S = 4
-SHORTEST_BLOCK_S = 16
+# Block lengths for which FFTW estimates good plans, with the measured time per sample relative to the best.
+BLOCK_COSTS = {16: 1, 32: 1, 64: 1, 80: 1, 128: 1.05, 160: 1.05, 256: 1.2, 320: 1.5, **{512 << n: 3 for n in range(9)}}
 
 
 @dataclass(frozen=True)
@@ -31,20 +32,15 @@ def plan_blocks(template_s: float, trial_s: float, trials: int) -> BlockPlan:
     """The cheapest blocks for a template. They depend on nothing else in the bank, so neither do its triggers."""
     lead_s = 8
     while lead_s < template_s + FILTER_PAD_S:  # a coarse ladder, so that many templates share the data's FFTs
-        lead_s = int(lead_s * 1.3) + 1
+        lead_s = int(lead_s * 1.25) + 1
     return _cheapest_blocks(lead_s, trial_s, trials)
 
 
 @cache
 def _cheapest_blocks(lead_s: int, trial_s: float, trials: int) -> BlockPlan:
-    lengths_s = (SHORTEST_BLOCK_S << doublings for doublings in range(12))
-    plans = [BlockPlan(length, lead_s, int((length - lead_s - FILTER_PAD_S) // trial_s)) for length in lengths_s]
-
-    def cost(plan: BlockPlan) -> float:
-        # As measured: the time per sample grows as the fourth root of the size, and doubles when it leaves the cache.
-        return -(-trials // plan.trials) * plan.length_s**1.25 * (2 if plan.length_s > 256 else 1)
-
-    return min((plan for plan in plans if plan.trials > 0), key=cost)
+    plans = [BlockPlan(length, lead_s, int((length - lead_s - FILTER_PAD_S) // trial_s)) for length in BLOCK_COSTS]
+    roomy = (plan for plan in plans if plan.trials > 0)
+    return min(roomy, key=lambda plan: -(-trials // plan.trials) * plan.length_s * BLOCK_COSTS[plan.length_s])
 
 
 class WeightedData:
