@@ -34,7 +34,8 @@ lint: install
 
 bench: install
 	$(BIN)/pip install --quiet mkl || echo "No MKL for this processor: PyCBC will use FFTW or NumPy."
-	$(BIN)/python benchmarks/speed.py --out runs/bench
+	$(BIN)/python -m benchmarks.speed --out runs/bench
 
 validate: install
-	$(BIN)/python benchmarks/validate.py --out runs/validate
+	$(BIN)/python -m benchmarks.validate --out runs/validate
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies --out runs/studies

@@ -1,11 +1,11 @@
 """Coherent SNR on the same frames as coh_PTF and PyCBC."""
 
 import numpy as np
-import peers
 import pytest
 from runs import background, plan, run_here
 from scenes import lal_signal
 
+from benchmarks import peers
 from grbcoh_jobs.settings import SimulationSettings
 from grbcoh_jobs.strain.simulation import SimulatedDetector
 
@@ -52,9 +52,7 @@ def test_coherent_snr_agrees_with_both_peers(folder, polarization):
         peers.measure(peers.pycbc_command("bank", projection=projection), folder)
         pycbc = np.maximum(pycbc, loudest_at_signals(*peers.pycbc_triggers(folder)))
 
-    print(
-        f"{polarization}, {', '.join(SIGNALS)}: grbcoh {ours.round(2)}, coh_PTF {coh_ptf.round(2)}, PyCBC {pycbc.round(2)}"
-    )
+    print(f"{polarization}: grbcoh {ours.round(2)}, coh_PTF {coh_ptf.round(2)}, PyCBC {pycbc.round(2)}")
     assert ours.min() > 10
     assert ours == pytest.approx(coh_ptf, rel=0.02)
     assert ours == pytest.approx(pycbc, rel=0.02)

@@ -80,9 +80,8 @@ def _preparation_nodes(analysis: Analysis) -> Iterator[Node]:
 def _background_nodes(analysis: Analysis) -> Iterator[Node]:
     slides, chunks, data = analysis.settings.slides, range(analysis.settings.bank.chunks), _search_inputs(analysis)
     every = range(slides.long + 1)
-    per_job = len(every) if slides.per_job == "all" else slides.per_job
-    for first in every[::per_job]:
-        group = tuple(every[first : first + per_job])
+    for group in slides.long_slides_by_job:
+        first = group[0]
         for chunk in chunks:
             outputs = [paths.triggers(slide, chunk) for slide in group]
             outputs += [paths.sealed_on_source(chunk)] if first == 0 else []

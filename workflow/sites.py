@@ -21,7 +21,7 @@ class Site(Model):
 
     description: str = ""
     simulate_by_default: bool = False
-    retries: int = Field(2, ge=0)
+    retries: int = Field(default=2, ge=0)
     submit_lines: tuple[SubmitLine, ...] = ()
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from grbcoh.backends.condor import submit_command
+from grbcoh.cost import estimate_cost
 from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import paths
 from grbcoh_jobs.background.slides import trial_counts
@@ -34,6 +35,20 @@ def _describe_bank(plan: Plan) -> str:
     return "yours: " + ", ".join(f"{count} {name}" for name, count in waveforms.items())
 
 
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:.1f} h" if seconds >= 5400 else f"{max(seconds / 60, 1):.0f} min"
+
+
+def _describe_cost(plan: Plan) -> str:
+    cost = estimate_cost(plan)
+    text = f"about {_duration(cost.background_s)} for the background"
+    text += f" and {_duration(cost.injections_s)} for injections" if cost.injections_s else ""
+    if _duration(cost.packed_background_s) != _duration(cost.background_s):
+        text += f";\n{'':14}--slides-per-job all, or `grbcoh run`, brings the background down to "
+        text += _duration(cost.packed_background_s)
+    return text
+
+
 def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
     analysis, trigger, timeline, settings = (
         run.analysis,
@@ -51,7 +66,8 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
             else f"{len({file.path for file in analysis.strain_files})} strain files"
         ),
         "span": f"GPS {timeline.start_gps} to {timeline.end_gps} ({timeline.end_gps - timeline.start_gps} s)",
-        "on-source": f"{timeline.trial_s} s from GPS {timeline.on_source_start_gps:.3f}, buffer {timeline.buffer_trials} trials",
+        "on-source": f"{timeline.trial_s} s from GPS {timeline.on_source_start_gps:.3f}",
+        "buffer": f"{timeline.buffer_trials} trials each side",
         "search": f"{settings.search.polarization}, {settings.search.f_low_hz:g} to {settings.search.f_high_hz:g} Hz",
         "sky": f"{analysis.sky_points} point{'s' * (analysis.sky_points != 1)} for {analysis.sky_description}",
         "bank": _describe_bank(plan),
@@ -60,6 +76,7 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         "p-value": f"smallest reachable {1 / trials['total']:.2g}" if trials["total"] else "none: there are no trials",
         "injections": ", ".join(f"{each.count} {name}" for name, each in settings.injections.sets.items()) or "none",
         "nodes": f"{kinds.total():,}: " + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
+        "CPU time": _describe_cost(plan),
         "box": "opens when the run ends" if run.box_opened_utc else "closed until `grbcoh open-box`",
     }
     return "\n".join(
@@ -79,8 +96,8 @@ def _describe_event(event: dict[str, Any] | None) -> str:
     if event is None:
         return "none in the on-source window"
     return (
-        f"GPS {event['gps']:.3f}, re-weighted SNR {event['reweighted_snr']:.2f}, coherent SNR {event['coherent_snr']:.2f}, "
-        f"masses {event['mass1']:.2f} and {event['mass2']:.2f}"
+        f"GPS {event['gps']:.3f}, re-weighted SNR {event['reweighted_snr']:.2f}, "
+        f"coherent SNR {event['coherent_snr']:.2f}, masses {event['mass1']:.2f} and {event['mass2']:.2f}"
     )
 
 

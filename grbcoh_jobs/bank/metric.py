@@ -45,7 +45,7 @@ class FlatMetric:
         phases = np.hstack([powers, powers * np.log(x)]) * root_weight
         # The match is maximised over phase and time, which removes what is constant or linear in frequency.
         free, _ = np.linalg.qr(np.hstack([np.ones_like(x), x**3]) * root_weight)
-        flat = np.linalg.qr(phases - free @ (free.T @ phases), mode="r").T / np.sqrt(2)
+        flat = np.linalg.qr(phases - free @ (free.T @ phases)).R.T / np.sqrt(2)
         spread = _phasing_coefficients(typical_masses) @ flat
         axes = np.linalg.svd(spread - spread.mean(axis=0), full_matrices=False)[2][:4]
         return cls(flat @ axes.T)

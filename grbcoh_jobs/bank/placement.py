@@ -23,11 +23,12 @@ BAND_MASS_RATIO = 1.4
 
 @dataclass(frozen=True)
 class Band:
-    """The part of a bank's region between two total masses."""
+    """The part of a bank's region between two total masses, whose templates must match up to ``f_end_hz``."""
 
     region: BankSettings
     lightest: float
     heaviest: float
+    f_end_hz: float
 
     def _mass1_range(self, mass2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low = np.maximum(np.maximum(mass2, self.lightest - mass2), self.region.mass1_min)
@@ -43,16 +44,15 @@ class Band:
         low = max(self.region.mass2_min, self.lightest - self.region.mass1_max)
         high = min(self.region.heaviest_mass2, self.heaviest / 2, self.heaviest - self.region.mass1_min)
         mass2 = 1 / (unit[:, 0] / high + (1 - unit[:, 0]) / low)  # templates crowd at low mass
-        low, high = self._mass1_range(mass2)
-        return np.column_stack([low * (high / low) ** unit[:, 1], mass2])
+        lightest, heaviest = self._mass1_range(mass2)
+        return np.column_stack([lightest * (heaviest / lightest) ** unit[:, 1], mass2])
 
     def holds(self, masses: np.ndarray) -> np.ndarray:
         (mass1, mass2), (low, high) = masses.T, self._mass1_range(masses[:, 1])
         return (low <= mass1) & (mass1 <= high) & (self.region.mass2_min <= mass2) & (mass2 <= self.region.mass2_max)
 
 
-def _bands(region: BankSettings, f_high_hz: float) -> Iterator[tuple[Band, float]]:
-    """Bands of total mass, each with the frequency up to which its templates' phases must match."""
+def _bands(region: BankSettings, f_high_hz: float) -> Iterator[Band]:
     lightest = max(region.mass1_min, region.mass2_min) + region.mass2_min
     heaviest = min(region.total_mass_max, region.mass1_max + region.heaviest_mass2)
     ends_early_from = isco_hz(1) / f_high_hz
@@ -62,7 +62,7 @@ def _bands(region: BankSettings, f_high_hz: float) -> Iterator[tuple[Band, float
         is_last = has_merger or top * np.sqrt(BAND_MASS_RATIO) > heaviest
         has_merger |= is_last and heaviest > region.heavy_total_mass
         f_end_hz = f_high_hz if has_merger else isco_hz(lightest)
-        yield Band(region, lightest, heaviest if is_last else top), f_end_hz
+        yield Band(region, lightest, heaviest if is_last else top, f_end_hz)
         if is_last:
             return
         lightest = top
@@ -112,12 +112,22 @@ def _cover(coordinates: np.ndarray, uncovered: np.ndarray, radius: float) -> lis
     return chosen
 
 
+def _survey(band: Band, frequencies_hz: np.ndarray, inverse_psd: np.ndarray) -> tuple[FlatMetric, float, int]:
+    """The band's metric, the lattice's covering radius, and about how many of its cells the band touches."""
+    probes, radius = band.sample(SURVEY_PROBES), np.sqrt(LATTICE_MISMATCH_FRACTION * (1 - band.region.min_match))
+    heard = frequencies_hz <= band.f_end_hz
+    metric = FlatMetric.for_noise(frequencies_hz[heard], inverse_psd[heard], probes)
+    return metric, radius, len(np.unique(_nearest_lattice_points(metric.coordinates(probes)[:, :2], radius) @ [1, 1j]))
+
+
+def network_inverse_psd(response: np.ndarray, inverse_psds: np.ndarray) -> np.ndarray:
+    """A coherent match weighs each detector by how well it hears the patch; ``response`` is (point, detector)."""
+    return np.mean(np.abs(response) ** 2, axis=0) @ inverse_psds
+
+
 def _place_in_band(band: Band, frequencies_hz: np.ndarray, inverse_psd: np.ndarray, beside: np.ndarray) -> np.ndarray:
     radius = np.sqrt(1 - band.region.min_match)
-    lattice_radius = radius * np.sqrt(LATTICE_MISMATCH_FRACTION)
-    probes = band.sample(SURVEY_PROBES)
-    metric = FlatMetric.for_noise(frequencies_hz, inverse_psd, probes)
-    cells = len(np.unique(_nearest_lattice_points(metric.coordinates(probes)[:, :2], lattice_radius) @ [1, 1j]))
+    metric, lattice_radius, cells = _survey(band, frequencies_hz, inverse_psd)
     probes = band.sample(max(2000, PROBES_PER_TEMPLATE * cells))
     coordinates = metric.coordinates(probes)
 
@@ -129,7 +139,11 @@ def _place_in_band(band: Band, frequencies_hz: np.ndarray, inverse_psd: np.ndarr
 def place_templates(region: BankSettings, frequencies_hz: np.ndarray, inverse_psd: np.ndarray) -> np.ndarray:
     """Mass pairs, shaped (n, 2), that cover the region to ``region.min_match`` in this noise."""
     placed = [np.zeros((0, 2))]
-    for band, f_end_hz in _bands(region, frequencies_hz[-1]):
-        heard = frequencies_hz <= f_end_hz
-        placed.append(_place_in_band(band, frequencies_hz[heard], inverse_psd[heard], beside=placed[-1]))
+    for band in _bands(region, frequencies_hz[-1]):
+        placed.append(_place_in_band(band, frequencies_hz, inverse_psd, beside=placed[-1]))
     return np.concatenate(placed)
+
+
+def estimate_bank_size(region: BankSettings, frequencies_hz: np.ndarray, inverse_psd: np.ndarray) -> int:
+    """Roughly what `place_templates` would give, in a fraction of the time."""
+    return sum(_survey(band, frequencies_hz, inverse_psd)[2] for band in _bands(region, frequencies_hz[-1]))

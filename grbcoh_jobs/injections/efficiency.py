@@ -46,7 +46,7 @@ def amplitude_factors(errors: InjectionSettings) -> np.ndarray:
 
 @dataclass(frozen=True)
 class EfficiencyCurve:
-    """The share of signals found in bins of distance, with its 95% interval. Plots join the points by straight lines."""
+    """The share of signals found in bins of distance, with its 95% interval; straight lines join the bins."""
 
     distance_mpc: np.ndarray
     efficiency: np.ndarray

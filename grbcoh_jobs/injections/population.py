@@ -38,7 +38,7 @@ def _draw_masses(component: Component, count: int, rng: np.random.Generator) -> 
     if component.mass_sigma == 0:
         return np.full(count, component.mass_mean)
     ends = ndtr((np.array([component.mass_min, component.mass_max]) - component.mass_mean) / component.mass_sigma)
-    return component.mass_mean + component.mass_sigma * ndtri(rng.uniform(*ends, count))
+    return component.mass_mean + component.mass_sigma * ndtri(rng.uniform(ends[0], ends[1], count))
 
 
 def draw_binaries(settings: InjectionSet, sky_samples: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

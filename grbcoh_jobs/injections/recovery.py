@@ -34,11 +34,11 @@ def recovery_dtype(detectors: int) -> np.dtype:
     return np.dtype([("optimal_snr", np.float32, (detectors,)), *flags, ("trigger", trigger_dtype(detectors))])
 
 
-def templates_near(injection: np.void, bank: np.ndarray, narrow: bool) -> np.ndarray:
+def templates_near(injection: np.void, bank: np.ndarray, window: float) -> np.ndarray:
     """The templates to try, nearest in chirp mass first, so that an early good match prunes the rest."""
     mass = float(chirp_mass(injection["mass1"], injection["mass2"]))
     distance = np.abs(np.log(chirp_mass(bank["mass1"], bank["mass2"]) / mass))
-    half_width = min(NARROW_HALF_WIDTH * (mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX) if narrow else np.inf
+    half_width = window * min(NARROW_HALF_WIDTH * (mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX)
     return bank[np.argsort(distance, kind="stable")[: max(FEWEST_TEMPLATES, np.sum(distance <= half_width))]]
 
 
@@ -67,7 +67,7 @@ class InjectionSearch:
     def recover(self, injection: np.void, approximant: str) -> np.void:
         analysis, settings = self._analysis, self._analysis.settings
         result = np.zeros(1, recovery_dtype(len(analysis.ifos)))[0]
-        templates = templates_near(injection, self._bank, settings.injections.narrow_templates)
+        templates = templates_near(injection, self._bank, settings.injections.template_window)
         start_gps = int(injection["gps"] - durations_s(templates).max()) - 2 * FILTER_PAD_S - 1
         end_gps = int(injection["gps"]) + 2 * FILTER_PAD_S + 2
         band_hz, rate_hz = (settings.search.f_low_hz, settings.search.f_high_hz), 2 * settings.search.sample_rate_hz

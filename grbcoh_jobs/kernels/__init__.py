@@ -76,7 +76,8 @@ def _load() -> ctypes.CDLL:
 
 
 _library = _load()
-_C64, _F32, _F64, _I32, _I64, _PEAKS = map(_Array, (np.complex64, np.float32, np.float64, np.int32, np.int64, PEAK))
+_C64, _F32, _F64 = _Array(np.complex64), _Array(np.float32), _Array(np.float64)
+_I32, _I64, _PEAKS = _Array(np.int32), _Array(np.int64), _Array(PEAK)
 
 
 def _kernel(name: str, *argtypes: Any, restype: Any = None) -> Any:

@@ -33,7 +33,7 @@ def _data_section(run: Run, box_open: bool) -> dict[str, Any]:
         stored = run.files.read_arrays(paths.spectrum(ifo))
         frequencies_hz, gates_gps = np.linspace(0, search.sample_rate_hz / 2, len(stored["psd"])), stored["gates_gps"]
         band = (frequencies_hz >= search.f_low_hz) & (frequencies_hz <= search.f_high_hz)
-        asds[ifo] = frequencies_hz[band], np.sqrt(stored["psd"][band]) * STRAIN_UNIT
+        asds[str(ifo)] = frequencies_hz[band], np.sqrt(stored["psd"][band]) * STRAIN_UNIT
         is_closed = (gates_gps >= closed_start_gps) & (gates_gps <= closed_end_gps)
         near_burst = gates_gps[is_closed].tolist() if box_open else None
         detectors.append(

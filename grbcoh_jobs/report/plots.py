@@ -54,12 +54,10 @@ def _log_distance_axis(axes: Axes) -> None:
 
 
 def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour: str) -> None:
-    curve = exclusion["curve"]
+    curve, bins_mpc = exclusion["curve"], exclusion["curve"]["distance_mpc"]
     # Distances are read off straight lines between the bins, which bend on this axis.
-    smooth_mpc = np.union1d(np.geomspace(*np.take(curve["distance_mpc"], [0, -1]), CURVE_POINTS), curve["distance_mpc"])
-    efficiency, low, high = (
-        np.interp(smooth_mpc, curve["distance_mpc"], curve[key]) for key in ("efficiency", "low", "high")
-    )
+    smooth_mpc = np.union1d(np.geomspace(bins_mpc[0], bins_mpc[-1], CURVE_POINTS), bins_mpc)
+    efficiency, low, high = (np.interp(smooth_mpc, bins_mpc, curve[key]) for key in ("efficiency", "low", "high"))
     axes.plot(smooth_mpc, efficiency, color=colour, label=f"{label} ({exclusion['threshold']:.2f})")
     axes.fill_between(smooth_mpc, low, high, color=colour, alpha=0.15, lw=0)
     for level, distance_mpc in exclusion["mpc"].items():

@@ -15,6 +15,9 @@ from grbcoh_jobs.strain.series import STRAIN_UNIT
 LOWEST_MODELLED_HZ = 9.5
 # Seismic walls rise without end in the models; real data level off, and so must anything that is to be filtered.
 PSD_DYNAMIC_RANGE = 1e8
+# Initial Virgo fell short of its design curve. With this much more noise it adds a tenth to the SNR of a signal
+# from GRB 100928A, as the paper says it did.
+INITIAL_VIRGO_AMPLITUDE = 2.6
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,12 @@ class Run:
     virgo: str
     kagra: str = "KAGRAOpeningSensitivityT1600593"
     geo: str = "GEOHF"
+    virgo_amplitude: float = 1
 
 
 RUNS: dict[ObservingRun, Run] = {
-    "S5": Run(815_155_213, ("H1", "L1", "V1"), "iLIGOSRD", "Virgo", geo="GEO"),
-    "S6": Run(930_960_015, ("H1", "L1", "V1"), "iLIGOSRD", "Virgo", geo="GEO"),
+    "S5": Run(815_155_213, ("H1", "L1", "V1"), "iLIGOSRD", "Virgo", geo="GEO", virgo_amplitude=INITIAL_VIRGO_AMPLITUDE),
+    "S6": Run(930_960_015, ("H1", "L1", "V1"), "iLIGOSRD", "Virgo", geo="GEO", virgo_amplitude=INITIAL_VIRGO_AMPLITUDE),
     "O1": Run(1_126_051_217, ("H1", "L1"), "aLIGOEarlyHighSensitivityP1200087", "AdVEarlyLowSensitivityP1200087"),
     "O2": Run(1_164_556_817, ("H1", "L1", "V1"), "aLIGOMidLowSensitivityP1200087", "AdVEarlyLowSensitivityP1200087"),
     "O3": Run(1_238_166_018, ("H1", "L1", "V1"), "aLIGOaLIGOO3LowT1800545", "AdVO3LowT1800545"),
@@ -67,5 +71,5 @@ def model_psd(ifo: str, run: ObservingRun, length_s: int, rate_hz: int) -> np.nd
         getattr(lalsimulation, name)(series, LOWEST_MODELLED_HZ)
     psd = series.data.data[:bins] / STRAIN_UNIT**2
     psd[: int(LOWEST_MODELLED_HZ * length_s) + 1] = psd[int(LOWEST_MODELLED_HZ * length_s) + 1]
-    half_length_arms = 4 if ifo == "H2" else 1
-    return half_length_arms * np.minimum(psd, PSD_DYNAMIC_RANGE * psd[100 * length_s])
+    amplitude = {"H2": 2, "V1": curves.virgo_amplitude}.get(ifo, 1)  # H2's arms were half as long
+    return amplitude**2 * np.minimum(psd, PSD_DYNAMIC_RANGE * psd[100 * length_s])

@@ -96,7 +96,7 @@ def trigger_from(
         raise BadInput("half a position was given; give both --ra and --dec")
     if map_peak is not None and error_deg is not None:
         raise BadInput("--skymap and --sky-error both describe the localisation; give one")
-    position = None if map_peak is None else to_ra_dec_deg(map_peak)
+    position = None if map_peak is None else tuple(map(float, to_ra_dec_deg(map_peak)))
     if args.ra is not None:
         position = units.parse_ra_deg(args.ra), units.parse_dec_deg(args.dec)
 

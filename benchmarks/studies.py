@@ -1,0 +1,134 @@
+"""Checks of our own methods: how often the p-value's intervals cover, and what the injections' short cuts cost."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import shutil
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import chdir, redirect_stdout
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from benchmarks.validate import settings
+from grbcoh import cli
+from grbcoh.run_folder import RunFolder
+from grbcoh_jobs import cli as job_cli
+from grbcoh_jobs import paths
+from grbcoh_jobs.background.significance import significance
+from grbcoh_jobs.injections.efficiency import surviving_statistic
+from grbcoh_jobs.nodes.inject import injection_search
+from grbcoh_jobs.products import Run
+
+PREPARATION = ("condition", "bank", "draw")
+REALISATIONS = 150
+WIDE_WINDOW = 4
+# About the loudest short-slide trial of the paper's search.
+FOUND_SNR = 7.5
+
+
+def run_nodes(folder: Path, kinds: tuple[str, ...], words: list[str]) -> Run:
+    """Plan afresh, and run some kinds of node in this process."""
+    shutil.rmtree(folder, ignore_errors=True)
+    with redirect_stdout(io.StringIO()):
+        failed = cli.main(["plan", "--grb", "100928A", "--out", str(folder), *words])
+        with chdir(folder):
+            nodes = (node for node in RunFolder.open(Path()).graph.nodes if node.kind in kinds)
+            if failed or any(job_cli.main(node.arguments) for node in nodes):
+                raise RuntimeError(f"the run in {folder} failed")
+    return Run.open(folder)
+
+
+def interval_coverage(out: Path, glitches_per_hour: int) -> str:
+    """The true rate is that of all realisations together."""
+    folder = out / f"coverage-{glitches_per_hour}"
+    with h5py.File(folder.with_suffix(".hdf"), "w") as bank:
+        bank.update(mass1=[6.0, 18.0], mass2=[2.0, 3.0])
+    words = [
+        "--bank",
+        str(folder.with_suffix(".hdf")),
+        "--bank-chunks",
+        "1",
+        "--injections",
+        "0",
+        "--slides-per-job",
+        "all",
+    ]
+    words += settings({"data.span_s": 400, "data.buffer_trials": 2, "slides.short": 20})
+    words += settings({"search.coherent_threshold": 5, "search.single_threshold": 3})
+    words += settings({"simulation.glitches_per_hour": glitches_per_hour, "simulation.glitch_snr_max": 30})
+    backgrounds = []
+    for seed in range(REALISATIONS):
+        run = run_nodes(
+            folder, ("condition", "split", "search", "merge", "background"), words + settings({"simulation.seed": seed})
+        )
+        stored = run.files.read_arrays(paths.BACKGROUND_TRIALS)
+        backgrounds.append((stored["trial_statistic"], stored["sources"]))
+    pooled, lines = np.concatenate([statistic for statistic, _ in backgrounds]), []
+    for wanted in 0.03, 0.01, 0.002:
+        threshold = max(float(np.quantile(pooled, 1 - wanted)), 5.0)
+        truth, results = np.mean(pooled >= threshold), [significance(threshold, *each, 21) for each in backgrounds]
+        intervals = np.array([(result.p_interval_jeffreys, result.p_interval_correlated) for result in results])
+        jeffreys, correlated = np.mean((intervals[..., 0] <= truth) & (truth <= intervals[..., 1]), axis=0)
+        lines.append(
+            f"{glitches_per_hour} glitches an hour, {results[0].trials} trials, true rate "
+            f"{truth:.2g}: Jeffreys covers {jeffreys:.0%}, the correlated interval {correlated:.0%}"
+        )
+    return "\n".join(lines)
+
+
+def narrowing_loss(out: Path, set_name: str) -> str:
+    """The paper's bank and population, with the usual window of templates and a wider one."""
+
+    def recover(window: int, chosen: np.ndarray | slice) -> np.ndarray:
+        words = ["--injections", "100", *settings({"data.span_s": 1500, "injections.template_window": window})]
+        run = run_nodes(out / f"window-{set_name}", PREPARATION, words)
+        search, drawn = injection_search(run), run.files.read_arrays(paths.drawn_injections(set_name))["injections"]
+        return np.array([search.recover(injection, "SpinTaylorT4") for injection in drawn[chosen]])
+
+    recovered = recover(1, slice(None))
+    findable = np.linalg.norm(recovered["optimal_snr"], axis=1) >= FOUND_SNR - 1
+    usual, wide = surviving_statistic(recovered[findable]), surviving_statistic(recover(WIDE_WINDOW, findable))
+    found = wide > FOUND_SNR
+    return (
+        f"{set_name}: of {len(wide)}, a window {WIDE_WINDOW} times as wide finds {found.sum()} and the usual one "
+        f"{np.sum(usual > FOUND_SNR)}; mean loss of re-weighted SNR {1 - np.mean(usual[found] / wide[found]):.2%}"
+    )
+
+
+def loud_injection_cost(out: Path) -> str:
+    run = run_nodes(
+        out / "cost", PREPARATION, ["--sky-error", "5", "--injections", "6", *settings({"data.span_s": 1500})]
+    )
+    search, lines = injection_search(run), []
+    for set_name in run.analysis.settings.injections.sets:
+        injections = run.files.read_arrays(paths.drawn_injections(set_name))["injections"]
+        recovered = np.array([search.recover(injection, "SpinTaylorT4") for injection in injections])
+        at_snr_1_mpc, costs_s = injections["distance_mpc"] * np.linalg.norm(recovered["optimal_snr"], axis=1), []
+        for snr in 8, 100:
+            injections["distance_mpc"], start_s = at_snr_1_mpc / snr, time.process_time()
+            for injection in injections:
+                search.recover(injection, "SpinTaylorT4")
+            costs_s.append((time.process_time() - start_s) / len(injections))
+        lines.append("{} on a 15 degree patch: {:.2f} s at SNR 8, {:.2f} s at SNR 100".format(set_name, *costs_s))
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    out = parser.parse_args().out.absolute()
+    out.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(2) as pool:
+        studies = [pool.submit(narrowing_loss, out, name) for name in ("nsbh", "bns")]
+        studies += [pool.submit(interval_coverage, out, rate) for rate in (0, 120)]
+        for study in studies:
+            print(study.result(), flush=True)
+    print(loud_injection_cost(out))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,247 @@
+"""Runs the paper's experiments on simulated data through the real workflow, and prints what comes out.
+
+Finished runs in the output folder are reused, so an interrupted validation goes on where it stopped.
+"""
+
+from __future__ import annotations
+
+import argparse
+import subprocess
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.peers import PROGRAMS
+from grbcoh_jobs import paths
+from grbcoh_jobs.background.significance import significance
+from grbcoh_jobs.injections.efficiency import exclusion, surviving_statistic
+from grbcoh_jobs.products import Run
+from grbcoh_jobs.report import plots
+from grbcoh_jobs.search.triggers import Cut
+from grbcoh_jobs.settings import InjectionSettings
+
+
+def settings(values: Mapping[str, object]) -> list[str]:
+    return [word for key, value in values.items() for word in ("--set", f"{key}={value}")]
+
+
+LIGHTEST, HEAVIEST = 1.36, 1.44
+BODY = f"{{mass_sigma=0.03, mass_min={LIGHTEST}, mass_max={HEAVIEST}, spin_max=0}}"
+# The paper's span and settings, with a bank of about a hundred templates and injections that it covers.
+REDUCED = settings(
+    {f"bank.mass{body}_{end}": mass for body in (1, 2) for end, mass in (("min", LIGHTEST), ("max", HEAVIEST))}
+    | {"injections.sets.bns.primary": BODY, "injections.sets.bns.secondary": BODY, "injections.sets.nsbh.count": 0}
+    | {"injections.sets.bns.distance_min_mpc": 5, "injections.sets.bns.distance_max_mpc": 28}
+    | {"injections.sets.bns.count": 300, "injections.per_job": 1000, "bank.chunks": 1, "slides.per_job": "all"}
+)
+SHORT = ["--long-slides", "0"]
+GLITCHY, UNRESTRICTED = settings({"simulation.glitches_per_hour": 120}), ["--polarization", "unrestricted"]
+PATCH, CENTRE, TWO_SITES = ["--sky-error", "5"], settings({"sky.centre_only": "true"}), ["--ifos", "H1", "L1"]
+LOUD = settings({"injections.sets.bns.distance_min_mpc": 1.5, "injections.sets.bns.distance_max_mpc": 10})
+CUTS = {"null": "null_cut", "frequency bins": "bins_cut", "autocorrelation": "auto_cut", "template bank": "bank_cut"}
+
+
+def with_cuts_off(*names: str) -> list[str]:
+    off = {f"search.{CUTS[name]}": 1e9 if name == "null" else 0 for name in names}
+    return [*GLITCHY, "--injections", "0", *settings(off)]
+
+
+RUNS = {
+    "gaussian": [],
+    "gaussian-unrestricted": UNRESTRICTED,
+    "glitchy": GLITCHY,
+    "glitchy-unrestricted": GLITCHY + UNRESTRICTED,
+    "centre": SHORT + PATCH + CENTRE,
+    "patch": SHORT + PATCH,
+    "two-point": SHORT + TWO_SITES,
+    "two-centre": SHORT + TWO_SITES + PATCH + CENTRE,
+    "two-patch": SHORT + TWO_SITES + PATCH,
+    "two-line": SHORT + TWO_SITES + PATCH + settings({"sky.unique_delays": "true"}),
+    "coincident": SHORT + UNRESTRICTED + settings({"search.single_threshold": 5.5}),
+    "loud-point": SHORT + LOUD,
+    "loud-patch": SHORT + LOUD + PATCH,
+    **{f"without-{setting}": with_cuts_off(name) for name, setting in CUTS.items()},
+}
+NO_ERRORS = InjectionSettings(amplitude_error=0, phase_error_deg=0, waveform_error=0)
+RESAMPLINGS = 300
+
+
+def run_workflow(folder: Path, words: list[str]) -> None:
+    if not folder.exists():
+        planning = [str(PROGRAMS / "grbcoh-plan"), "--grb", "100928A", "--out", str(folder), *REDUCED, *words]
+        subprocess.run(planning, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run([PROGRAMS / "grbcoh", "run", folder, "-j", "1"], check=True, capture_output=True)
+
+
+@dataclass(frozen=True)
+class Finished:
+    run: Run
+
+    @cached_property
+    def background(self) -> dict[str, np.ndarray]:
+        return self.run.files.read_arrays(paths.BACKGROUND_TRIALS)
+
+    @cached_property
+    def injections(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.run.injections("bns")
+
+    @property
+    def statistic(self) -> np.ndarray:
+        return self.background["trial_statistic"]
+
+    @property
+    def loudest_short_slide(self) -> float:
+        return float(self.statistic[self.background["long_slide"] == 0].max())
+
+    def at_false_alarm(self, probability: float) -> float:
+        return float(np.quantile(self.statistic, 1 - probability))
+
+    def exclusion(self, threshold: float | None = None, chosen: Any = slice(None)) -> dict[str, Any]:
+        injections, recovered = (each[chosen] for each in self.injections)
+        return exclusion(injections, recovered, self.loudest_short_slide if threshold is None else threshold, NO_ERRORS)
+
+    def nearby_efficiency(self) -> str:
+        injections, recovered = self.injections
+        found = surviving_statistic(recovered)[injections["distance_mpc"] < 10] > self.loudest_short_slide
+        return f"{found.mean():.0%} of {len(found)}"
+
+
+def distance_change(first: Finished, second: Finished, false_alarm: float | None = None) -> str:
+    """Of the 50% distance. Both runs have the same injections, so they are resampled together."""
+    rng, count = np.random.default_rng(0), len(first.injections[0])
+    thresholds = [each.at_false_alarm(false_alarm) if false_alarm else None for each in (first, second)]
+    ratios = []
+    for chosen in (np.arange(count), *rng.integers(count, size=(RESAMPLINGS, count))):
+        ours, theirs = (
+            each.exclusion(at, chosen)["mpc"]["50"] for each, at in zip((first, second), thresholds, strict=True)
+        )
+        ratios.append(ours / theirs if ours and theirs else np.nan)
+    return f"{100 * (ratios[0] - 1):+.1f} ± {100 * np.nanstd(ratios):.1f}%"
+
+
+def slide_agreement(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
+    for noise in "gaussian", "glitchy":
+        each, slid = runs[noise], runs[noise].background
+        threshold, unslid = each.at_false_alarm(0.004), slid["long_slide"] == 0
+        counts = []
+        for name, chosen in ("zero lag", unslid & (slid["short_slide"] == 0)), ("short slides", unslid):
+            expected = chosen.sum() * np.mean(each.statistic[~chosen] >= threshold)
+            counts.append(
+                f"{name} {np.sum(each.statistic[chosen] >= threshold)} (the other slides predict {expected:.1f})"
+            )
+        reach = (
+            f"{len(each.statistic):,} trials reach {1 / len(each.statistic):.1e}, loudest {each.statistic.max():.2f}"
+        )
+        yield f"slides, {noise}", f"trials above {threshold:.2f}: {', '.join(counts)}; {reach}"
+
+
+def circular_gain(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
+    for noise in "gaussian", "glitchy":
+        circular, free = runs[noise], runs[f"{noise}-unrestricted"]
+        threshold = circular.at_false_alarm(1e-3)
+        rates = [significance(threshold, each.statistic, each.background["sources"], 21) for each in (free, circular)]
+        ratio = rates[0].louder_trials / rates[1].louder_trials
+        error = ratio * np.sqrt(sum(1 / (rate.louder_trials * rate.effective_trials / rate.trials) for rate in rates))
+        change = distance_change(circular, free, 1e-3)
+        yield (
+            f"circular, {noise}",
+            f"above {threshold:.2f}, {ratio:.1f} ± {error:.1f} times lower; distance at 1e-3 {change}",
+        )
+
+
+def sky_findings(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
+    for name in "gaussian", "centre", "patch", "two-point", "two-centre", "two-patch", "two-line", "coincident":
+        each, found = runs[name], runs[name].exclusion()
+        peak = f"best bin {max(found['curve']['efficiency']):.0%}, found within 10 Mpc {each.nearby_efficiency()}"
+        yield (
+            name,
+            f"{each.run.analysis.sky_points} points, threshold {found['threshold']:.2f}, {peak}, Mpc {found['mpc']}",
+        )
+    for first, second in (
+        ("patch", "gaussian"),
+        ("two-patch", "two-point"),
+        ("two-line", "two-patch"),
+        ("gaussian", "coincident"),
+    ):
+        yield f"{first} against {second}", distance_change(runs[first], runs[second])
+
+
+def loud_recovery(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
+    for name in "loud-point", "loud-patch":
+        recovered = runs[name].injections[1]
+        optimal = np.linalg.norm(recovered["optimal_snr"], axis=1)
+        statistic = surviving_statistic(recovered)[(optimal >= 15) & (optimal <= 100)]
+        louder = np.sum(statistic > runs[name].loudest_short_slide)
+        yield (
+            name,
+            f"of {len(statistic)} with SNR 15 to 100, {np.sum(statistic > 0)} found, {louder} above the background",
+        )
+
+
+def consistency_tests(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
+    everything = runs["glitchy"].statistic
+    for name, setting in CUTS.items():
+        without = runs[f"without-{setting}"].statistic
+        let_in = without[without > everything]
+        yield (
+            f"without the {name} cut",
+            f"{len(let_in)} trials louder, {np.sum(let_in > 6.5)} above 6.5, up to {let_in.max(initial=0):.2f}",
+        )
+    for noise in "gaussian", "glitchy":
+        recovered = runs[noise].injections[1]
+        cuts = recovered["trigger"]["cut"][np.linalg.norm(recovered["optimal_snr"], axis=1) >= 9]
+        counts = ", ".join(f"{cut.name.lower()} {np.sum(cuts == cut)}" for cut in Cut if cut >= Cut.NULL)
+        yield f"signals cut, {noise}", f"of {len(cuts)} with optimal SNR from 9: {counts}"
+
+
+def figure(runs: Mapping[str, Finished]) -> Figure:
+    whole = Figure(figsize=(11, 8), layout="constrained")
+    slides, models, three, two = whole.subplots(2, 2).flat
+    slid, unslid = runs["glitchy"].background, runs["glitchy"].background["long_slide"] == 0
+    for chosen, label, colour in (
+        (unslid & (slid["short_slide"] == 0), "Zero lag", plots.ORANGE),
+        (unslid, "Short", plots.GREEN),
+        (slice(None), "Long and short", plots.BLUE),
+    ):
+        plots.draw_false_alarm_curve(slides, slid["trial_statistic"][chosen], label, colour)
+    colours = plots.BLUE, plots.RED, plots.GREEN, plots.ORANGE
+    for name, colour in zip(list(RUNS)[:4], colours, strict=True):
+        plots.draw_false_alarm_curve(models, runs[name].statistic, name, colour)
+    for axes, title in (slides, "Slides, with glitches"), (models, "Circular and unrestricted"):
+        axes.set(title=title, xlabel="Re-weighted SNR", ylabel="False-alarm probability", yscale="log", ylim=(1e-6, 1))
+    for axes, title, names in (
+        (three, "H1 L1 V1", ("gaussian", "centre", "patch", "coincident")),
+        (two, "H1 L1", ("two-point", "two-centre", "two-patch", "two-line")),
+    ):
+        axes.set(title=title, xlabel="Distance (Mpc)", ylabel="Share found louder than short slides", xscale="log")
+        for name, colour in zip(names, colours, strict=True):
+            plots.draw_efficiency(
+                axes, runs[name].exclusion(), name.removeprefix("two-").replace("gaussian", "point"), colour
+            )
+    for axes in whole.axes:
+        axes.legend(fontsize="small")
+    whole.suptitle("SIMULATED data")
+    return whole
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("-j", "--jobs", type=int, default=2)
+    args = parser.parse_args()
+    with ThreadPoolExecutor(args.jobs) as pool:
+        list(pool.map(run_workflow, (args.out / name for name in RUNS), RUNS.values()))
+    runs = {name: Finished(Run.open(args.out / name)) for name in RUNS}
+    for experiment in slide_agreement, circular_gain, sky_findings, loud_recovery, consistency_tests:
+        print(*(f"{name}: {finding}" for name, finding in experiment(runs)), sep="\n")
+    figure(runs).savefig(args.out / "validation.png", dpi=80)
+
+
+if __name__ == "__main__":
+    main()

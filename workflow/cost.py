@@ -1,0 +1,62 @@
+"""A plan's CPU time, from rates measured as docs/performance.md describes. Expect a factor of two on other machines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from grbcoh_jobs.background.slides import trial_counts
+from grbcoh_jobs.injections.recovery import FEWEST_TEMPLATES
+
+if TYPE_CHECKING:
+    from grbcoh.planning import Plan
+
+FILTER_S_PER_DETECTOR_SECOND = 1.0e-5
+PEAK_SEARCH_S_PER_TRIAL = 1.0e-7
+SKY_POINTS_PER_DOUBLING = 12
+LALSIMULATION_TEMPLATE_S = 0.05
+START_S_PER_DETECTOR_SECOND = 2.5e-4
+INJECTION_S, INJECTION_S_PER_TEMPLATE = 0.25, 1.2e-3
+NARROWED_SHARE = 0.07
+
+
+@dataclass(frozen=True)
+class Cost:
+    background_s: float
+    packed_background_s: float
+    injections_s: float
+
+
+def _bank_size(plan: Plan) -> int:
+    if plan.user_bank is not None:
+        return len(plan.user_bank)
+    from grbcoh_jobs.bank.placement import estimate_bank_size, network_inverse_psd
+    from grbcoh_jobs.sky.network import Network
+    from grbcoh_jobs.strain.observing_runs import model_psd, run_at
+
+    analysis, search = plan.analysis, plan.analysis.settings.search
+    run, bins = (
+        analysis.simulated_run or run_at(analysis.trigger.gps),
+        np.arange(search.f_low_hz, search.f_high_hz, dtype=int),
+    )
+    inverse_psds = np.array([1 / model_psd(ifo, run, 1, search.sample_rate_hz)[bins] for ifo in analysis.ifos])
+    response = Network.at(analysis.ifos, analysis.trigger.gps).response(plan.patch.grid.points)
+    return estimate_bank_size(analysis.settings.bank, bins.astype(float), network_inverse_psd(response, inverse_psds))
+
+
+def estimate_cost(plan: Plan) -> Cost:
+    analysis, settings, templates = plan.analysis, plan.analysis.settings, _bank_size(plan)
+    data_s = len(analysis.ifos) * (analysis.timeline.end_gps - analysis.timeline.start_gps)
+    from_lalsimulation = 0 if plan.user_bank is None else int(np.sum(plan.user_bank["approximant"] != b"TaylorF2"))
+    pass_s = data_s * (templates * FILTER_S_PER_DETECTOR_SECOND + settings.bank.chunks * START_S_PER_DETECTOR_SECOND)
+    pass_s += from_lalsimulation * LALSIMULATION_TEMPLATE_S
+    sky_factor = 1 + (analysis.sky_points - 1) / SKY_POINTS_PER_DOUBLING
+    peaks_s = templates * trial_counts(analysis)["total"] * sky_factor * PEAK_SEARCH_S_PER_TRIAL
+    tried = min(templates, max(FEWEST_TEMPLATES, NARROWED_SHARE * settings.injections.template_window * templates))
+    injections = sum(each.count for each in settings.injections.sets.values())
+    passes = len(settings.slides.long_slides_by_job)
+    return Cost(
+        passes * pass_s + peaks_s, pass_s + peaks_s, injections * (INJECTION_S + tried * INJECTION_S_PER_TEMPLATE)
+    )
