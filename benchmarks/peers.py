@@ -14,6 +14,8 @@ import lal
 import lalframe
 import numpy as np
 
+from grbcoh.data.ligolw import table as ligolw_table
+from grbcoh.text import parse_xml, read_text
 from grbcoh_jobs.bank.templates import chirp_mass, isco_hz
 from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
 
@@ -24,6 +26,14 @@ FRAME_START_GPS, FRAME_S = 969675208, 928
 FILTERED_GPS = FRAME_START_GPS + 16, FRAME_START_GPS + FRAME_S - 16
 ANALYSED_S = 768
 PROGRAMS = Path(sys.executable).parent
+# A child's peak memory starts from its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:], stdout=sys.stderr)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1000)
+sys.exit(status)
+"""
 
 
 @dataclass(frozen=True)
@@ -38,12 +48,11 @@ def measure(command: Sequence[object], cwd: Path) -> Cost:
     # pip puts MKL in the environment's lib, where PyCBC looks only if told.
     environment["LD_LIBRARY_PATH"] = os.pathsep.join([str(PROGRAMS.parent / "lib"), os.getenv("LD_LIBRARY_PATH", "")])
     with (cwd / "last.log").open("w") as log:
-        process = subprocess.Popen([*map(str, command)], cwd=cwd, env=environment, stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status
-    if status:
+        launcher = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]
+        done = subprocess.run(launcher, cwd=cwd, env=environment, stdout=subprocess.PIPE, stderr=log, text=True)
+    if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{(cwd / 'last.log').read_text()[-3000:]}")
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000)
+    return Cost(*map(float, done.stdout.split()))
 
 
 def write_frames(folder: Path, strain: Mapping[str, TimeSeries]) -> list[Path]:
@@ -63,13 +72,13 @@ def write_frames(folder: Path, strain: Mapping[str, TimeSeries]) -> list[Path]:
     return written
 
 
-def write_banks(folder: Path, name: str, masses: np.ndarray) -> None:
+def write_banks(folder: Path, name: str, masses: np.ndarray, f_lower_hz: float = 40) -> None:
     """The same non-spinning bank as ``name.hdf`` and ``name.xml``."""
     from igwn_ligolw import ligolw, lsctables, utils
     from pycbc.io.ligolw import create_process_table, return_empty_sngl
 
     with h5py.File(folder / f"{name}.hdf", "w") as file:
-        columns = {"mass1": masses[:, 0], "mass2": masses[:, 1], "spin1z": 0, "spin2z": 0, "f_lower": 40}
+        columns = {"mass1": masses[:, 0], "mass2": masses[:, 1], "spin1z": 0, "spin2z": 0, "f_lower": f_lower_hz}
         for key, values in columns.items():
             file[key] = np.broadcast_to(np.asarray(values, float), len(masses))
         file.attrs["parameters"] = list(columns)
@@ -167,9 +176,8 @@ def pycbc_command(
 
 def coh_ptf_triggers(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """Geocentre times and coherent SNRs."""
-    from grbcoh_jobs.bank.files import read_xml_table
-
-    table = read_xml_table(folder / "coh_ptf.xml", "multi_inspiral")
+    path = folder / "coh_ptf.xml"
+    table = ligolw_table(parse_xml(read_text(path), path), "multi_inspiral", path)
     return table["end_time"].astype(float) + 1e-9 * table["end_time_ns"].astype(float), table["snr"].astype(float)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import shutil
-import time
+import timeit
 from collections.abc import Callable, Sequence
 from ctypes.util import find_library
 from dataclasses import dataclass, field
@@ -15,10 +15,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pyfftw
+import scipy.fft
 
 from benchmarks import peers
 from benchmarks.peers import PROGRAMS, Cost, measure
 from grbcoh_jobs.bank.templates import split_bank, spread_sample
+from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft
 from grbcoh_jobs.settings import SimulationSettings
 from grbcoh_jobs.sky.sphere import to_ra_dec_deg
 from grbcoh_jobs.strain.simulation import SimulatedDetector
@@ -94,17 +96,30 @@ class Bench:
         peers.write_banks(out, "tests", np.column_stack([tests["mass1"], tests["mass2"]]))
         self.frames, self.glitchy_frames = write_frames(out, ()), write_frames(out / "glitchy", GLITCH_SNRS)
 
-    def sample(self, size: int) -> str:
-        if not (self.out / f"bank{size}.hdf").exists():
+    def sample(self, size: int, f_lower_hz: int = 40) -> str:
+        name = f"bank{size}-{f_lower_hz}Hz"
+        if not (self.out / f"{name}.hdf").exists():
             chosen = self.bank[((np.arange(size) + 0.5) / size * len(self.bank)).astype(int)]
-            peers.write_banks(self.out, f"bank{size}", np.column_stack([chosen["mass1"], chosen["mass2"]]))
-        return f"bank{size}"
+            peers.write_banks(self.out, name, np.column_stack([chosen["mass1"], chosen["mass2"]]), f_lower_hz)
+        return name
 
-    def ours(self, name: str, sizes: tuple[int, int], *words: object, long_slides: int = 0) -> Case:
+    def ours(self, name: str, sizes: tuple[int, int], *words: object, long_slides: int = 0, f_low_hz: int = 40) -> Case:
         """A search node. Only trials that it searched count as analysed: not the buffer, nor the padding."""
         for size in sizes:
-            folder, bank = self.out / f"{name}{size}", f"{self.sample(size)}.hdf"
-            plan(folder, *BURST, "--bank", bank, "--bank-chunks", 1, "--long-slides", long_slides, *words)
+            folder, bank = self.out / f"{name}{size}", f"{self.sample(size, f_low_hz)}.hdf"
+            plan(
+                folder,
+                *BURST,
+                "--bank",
+                bank,
+                "--bank-chunks",
+                1,
+                "--long-slides",
+                long_slides,
+                "--f-low",
+                f_low_hz,
+                *words,
+            )
             condition(folder)
             job(folder, "split")
         trials = json.loads((folder / "plan.json").read_text())["trials"]["zero_lag"] + 1
@@ -124,7 +139,7 @@ class Bench:
 
 
 def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
-    on_frames, sizes, span_sizes = ["--strain", *bench.frames], (30, 300), (10, 60)
+    on_frames, sizes, span_sizes = ["--strain", *bench.frames], (30, 530), (10, 110)
     cases = {
         "grbcoh, 1 point": bench.ours("point", sizes, *on_frames),
         "grbcoh, patch": bench.ours("patch", sizes, *on_frames, "--sky-error", PATCH_DEG / 3),
@@ -132,6 +147,10 @@ def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
         "grbcoh, paper's span, no long slides": bench.ours("unslid", span_sizes),
         "grbcoh, paper's span, 30 long slides": bench.ours("slid", span_sizes, long_slides=30),
     }
+    advanced = "--set", "simulation.observing_run=O4"
+    for f_low_hz in 40, 20:
+        case = bench.ours(f"from{f_low_hz}Hz", span_sizes, *advanced, f_low_hz=f_low_hz)
+        cases[f"grbcoh, paper's span, O4 noise from {f_low_hz} Hz"] = case
     if with_peers:
         has_mkl = any((PROGRAMS.parent / "lib").glob("libmkl_rt*"))
         fft = "mkl" if has_mkl else "fftw" if find_library("fftw3f") else "numpy"
@@ -145,16 +164,24 @@ def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
     return cases
 
 
-def fft_floor_ms() -> float:
-    """Three bare inverse FFTs at 1024 Hz over the frames, in 256 s blocks with FFTW's measured plan."""
-    size, times_s = 2**18, []
-    arrays = pyfftw.zeros_aligned(size, np.complex64), pyfftw.zeros_aligned(size, np.complex64)
-    fft = pyfftw.FFTW(*arrays, direction="FFTW_BACKWARD", flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"))
-    for _ in range(200):
-        start = time.perf_counter()
-        fft.execute()
-        times_s.append(time.perf_counter() - start)
-    return float(1e3 * np.median(times_s) * len(peers.IFOS) * np.ceil(peers.FRAME_S / 256) / peers.ANALYSED_S)
+def fft_times_ns() -> dict[str, float]:
+    """For each sample of a complex inverse FFT of 256 s at 1024 Hz."""
+    size, found = 2**18, {}
+    arrays = aligned_zeros(size), aligned_zeros(size)
+    transforms = {"grbcoh": partial(inverse_fft(size), arrays[0]), "SciPy": partial(scipy.fft.ifft, arrays[0])}
+    for planning in "ESTIMATE", "MEASURE":
+        flags = f"FFTW_{planning}", "FFTW_DESTROY_INPUT"
+        transforms[f"FFTW, {planning.lower()}d plan"] = pyfftw.FFTW(
+            *arrays, direction="FFTW_BACKWARD", flags=flags
+        ).execute
+    for name, transform in transforms.items():
+        found[name] = 1e9 / size * float(np.median(timeit.repeat(transform, number=1, repeat=200)))
+    return found
+
+
+def fft_floor_ms(sample_ns: float) -> float:
+    """Three bare inverse FFTs at 1024 Hz over the frames."""
+    return 1e-6 * sample_ns * len(peers.IFOS) * 1024 * peers.FRAME_S / peers.ANALYSED_S
 
 
 def main() -> None:
@@ -171,15 +198,17 @@ def main() -> None:
     for _ in range(args.repeats):  # in turns, so that a slow spell of the machine touches every case
         for case in cases.values():
             case.repeat()
-    bench.one_off["merging 31 long slides"] = job(bench.out / "slid60", "merge", "--long-slides", *range(31))
-    bench.one_off["their background"] = job(bench.out / "slid60", "background")
+    bench.one_off["merging 31 long slides"] = job(bench.out / "slid110", "merge", "--long-slides", *range(31))
+    bench.one_off["their background"] = job(bench.out / "slid110", "background")
 
     print(
         "| case | CPU ms per template per analysed second (range) | start-up, s | peak memory, MB |\n|---|---|---|---|"
     )
     row = "| {} | {marginal_ms:.3g} ({least_ms:.3g} to {most_ms:.3g}) | {start_s:.1f} | {peak_mb:.0f} |"
     print(*(row.format(name, **case.summary()) for name, case in cases.items()), sep="\n")
-    print(f"| FFT floor | {fft_floor_ms():.3g} | | |\n\n| step | CPU, s | peak memory, MB |\n|---|---|---|")
+    for name, sample_ns in fft_times_ns().items():
+        print(f"| FFT floor, {name} ({sample_ns:.1f} ns a sample) | {fft_floor_ms(sample_ns):.3g} | | |")
+    print("\n| step | CPU, s | peak memory, MB |\n|---|---|---|")
     print(
         *(f"| {name} | {cost.cpu_s:.1f} | {cost.peak_memory_mb:.0f} |" for name, cost in bench.one_off.items()),
         sep="\n",

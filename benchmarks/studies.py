@@ -86,7 +86,7 @@ def narrowing_loss(out: Path, set_name: str) -> str:
     def recover(window: int, chosen: np.ndarray | slice) -> np.ndarray:
         words = ["--injections", "100", *settings({"data.span_s": 1500, "injections.template_window": window})]
         run = run_nodes(out / f"window-{set_name}", PREPARATION, words)
-        search, drawn = injection_search(run), run.files.read_arrays(paths.drawn_injections(set_name))["injections"]
+        search, drawn = injection_search(run), run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
         return np.array([search.recover(injection, "SpinTaylorT4") for injection in drawn[chosen]])
 
     recovered = recover(1, slice(None))
@@ -105,7 +105,7 @@ def loud_injection_cost(out: Path) -> str:
     )
     search, lines = injection_search(run), []
     for set_name in run.analysis.settings.injections.sets:
-        injections = run.files.read_arrays(paths.drawn_injections(set_name))["injections"]
+        injections = run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
         recovered = np.array([search.recover(injection, "SpinTaylorT4") for injection in injections])
         at_snr_1_mpc, costs_s = injections["distance_mpc"] * np.linalg.norm(recovered["optimal_snr"], axis=1), []
         for snr in 8, 100:

@@ -22,7 +22,9 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.background.significance import significance
 from grbcoh_jobs.injections.efficiency import exclusion, surviving_statistic
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.report import plots
+from grbcoh_jobs.report import drawing
+from grbcoh_jobs.report.background_plots import draw_false_alarm_curve, draw_slides
+from grbcoh_jobs.report.injection_plots import draw_efficiency
 from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.settings import InjectionSettings
 
@@ -44,6 +46,7 @@ SHORT = ["--long-slides", "0"]
 GLITCHY, UNRESTRICTED = settings({"simulation.glitches_per_hour": 120}), ["--polarization", "unrestricted"]
 PATCH, CENTRE, TWO_SITES = ["--sky-error", "5"], settings({"sky.centre_only": "true"}), ["--ifos", "H1", "L1"]
 LOUD = settings({"injections.sets.bns.distance_min_mpc": 1.5, "injections.sets.bns.distance_max_mpc": 10})
+FOLLOWED = settings({"conditioning.drift_window_s": 32})
 CUTS = {"null": "null_cut", "frequency bins": "bins_cut", "autocorrelation": "auto_cut", "template bank": "bank_cut"}
 
 
@@ -68,6 +71,8 @@ RUNS = {
     "loud-patch": SHORT + LOUD + PATCH,
     **{f"without-{setting}": with_cuts_off(name) for name, setting in CUTS.items()},
 }
+DRIFT = settings({"simulation.drift_amplitude": 0.2})
+RUNS |= {"drifting": DRIFT, "drifting-corrected": DRIFT + FOLLOWED, "gaussian-corrected": FOLLOWED}
 NO_ERRORS = InjectionSettings(amplitude_error=0, phase_error_deg=0, waveform_error=0)
 RESAMPLINGS = 300
 
@@ -200,19 +205,23 @@ def consistency_tests(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]
         yield f"signals cut, {noise}", f"of {len(cuts)} with optimal SNR from 9: {counts}"
 
 
+def drift_gain(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
+    for noise in "drifting", "gaussian":
+        plain, corrected = runs[noise], runs[f"{noise}-corrected"]
+        thresholds = f"{plain.at_false_alarm(1e-3):.2f} to {corrected.at_false_alarm(1e-3):.2f}"
+        yield (
+            f"following the level, {noise}",
+            f"at 1e-3 the threshold goes from {thresholds}, the distance {distance_change(corrected, plain, 1e-3)}",
+        )
+
+
 def figure(runs: Mapping[str, Finished]) -> Figure:
     whole = Figure(figsize=(11, 8), layout="constrained")
     slides, models, three, two = whole.subplots(2, 2).flat
-    slid, unslid = runs["glitchy"].background, runs["glitchy"].background["long_slide"] == 0
-    for chosen, label, colour in (
-        (unslid & (slid["short_slide"] == 0), "Zero lag", plots.ORANGE),
-        (unslid, "Short", plots.GREEN),
-        (slice(None), "Long and short", plots.BLUE),
-    ):
-        plots.draw_false_alarm_curve(slides, slid["trial_statistic"][chosen], label, colour)
-    colours = plots.BLUE, plots.RED, plots.GREEN, plots.ORANGE
+    draw_slides(slides, runs["glitchy"].background)
+    colours = drawing.BLUE, drawing.RED, drawing.GREEN, drawing.ORANGE
     for name, colour in zip(list(RUNS)[:4], colours, strict=True):
-        plots.draw_false_alarm_curve(models, runs[name].statistic, name, colour)
+        draw_false_alarm_curve(models, runs[name].statistic, name, colour)
     for axes, title in (slides, "Slides, with glitches"), (models, "Circular and unrestricted"):
         axes.set(title=title, xlabel="Re-weighted SNR", ylabel="False-alarm probability", yscale="log", ylim=(1e-6, 1))
     for axes, title, names in (
@@ -220,8 +229,9 @@ def figure(runs: Mapping[str, Finished]) -> Figure:
         (two, "H1 L1", ("two-point", "two-centre", "two-patch", "two-line")),
     ):
         axes.set(title=title, xlabel="Distance (Mpc)", ylabel="Share found louder than short slides", xscale="log")
+        drawing.plain_log_labels(axes.xaxis)
         for name, colour in zip(names, colours, strict=True):
-            plots.draw_efficiency(
+            draw_efficiency(
                 axes, runs[name].exclusion(), name.removeprefix("two-").replace("gaussian", "point"), colour
             )
     for axes in whole.axes:
@@ -238,7 +248,7 @@ def main() -> None:
     with ThreadPoolExecutor(args.jobs) as pool:
         list(pool.map(run_workflow, (args.out / name for name in RUNS), RUNS.values()))
     runs = {name: Finished(Run.open(args.out / name)) for name in RUNS}
-    for experiment in slide_agreement, circular_gain, sky_findings, loud_recovery, consistency_tests:
+    for experiment in slide_agreement, circular_gain, sky_findings, loud_recovery, consistency_tests, drift_gain:
         print(*(f"{name}: {finding}" for name, finding in experiment(runs)), sep="\n")
     figure(runs).savefig(args.out / "validation.png", dpi=80)
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from grbcoh_jobs import paths
 from grbcoh_jobs.errors import BadInput
-from grbcoh_jobs.settings import Ifo, Model, ObservingRun, Settings
+from grbcoh_jobs.settings import Ifo, Intervals, Model, ObservingRun, Settings
 from grbcoh_jobs.storage import FORMAT_VERSION, RunFiles, require_known_format
 
 
@@ -24,14 +24,36 @@ class Trigger(Model):
 
 
 class StrainFile(Model):
-    """A stretch of one detector's strain on disk; ``channel`` is None for GWOSC HDF5."""
+    """A stretch of one detector's strain. ``channel`` is None for GWOSC HDF5.
 
-    path: str
+    ``source`` is the user's path or a URL, and ``path`` the name by which jobs find the file in the run folder.
+    """
+
+    source: str
+    path: str = ""
     ifo: Ifo
     start_gps: int
     end_gps: int
-    sample_rate_hz: int
+    sample_rate_hz: int | None = None
     channel: str | None = None
+    size_mb: float = 0
+    sha256: str | None = None
+
+    @property
+    def is_download(self) -> bool:
+        return self.source.startswith(("http://", "https://"))
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether HTCondor fetches it for the job."""
+        return "://" in self.source and not self.is_download
+
+
+class SharedBank(Model):
+    """A bank that another run folder places."""
+
+    folder: str
+    run_id: str
 
 
 class Timeline(Model):
@@ -49,7 +71,9 @@ class Timeline(Model):
     trials_with_data: int
     trials_per_block: int
     longest_template_s: float
-    vetoes: dict[Ifo, tuple[tuple[float, float], ...]]
+    vetoes: dict[Ifo, Intervals]
+    science: dict[Ifo, Intervals] = Field(default={}, description="Near the span")
+    gates: dict[Ifo, Intervals] = Field(default={}, description="The user's, besides the automatic ones")
 
     @property
     def blocks(self) -> int:
@@ -71,7 +95,11 @@ class Timeline(Model):
 
 
 class Analysis(Model):
-    """One burst's analysis. The settings hold the counts that the data allow, not those asked for."""
+    """One burst's analysis. The settings hold the counts that the data allow, not those asked for.
+
+    An extension appends to ``long_slide_groups`` and ``injection_batches``, and keeps ``run_id``: no finished node
+    depends on what it changes.
+    """
 
     format_version: int = FORMAT_VERSION
     run_id: str
@@ -82,9 +110,15 @@ class Analysis(Model):
     simulated_run: ObservingRun | None
     strain_files: tuple[StrainFile, ...]
     bank_file: str
+    bank_bands: Intervals = Field(default=(), description="Ranges of chirp mass, each placed by a node")
+    shared_bank: SharedBank | None = None
+    only_bank: bool = False
+    long_slide_groups: tuple[tuple[int, ...], ...]
+    injection_batches: dict[str, tuple[int, ...]]
     chirp_mass_range: tuple[float, float]
     sky_points: int
     sky_description: str
+    notes: tuple[str, ...] = ()
     warnings: tuple[str, ...]
 
     @property
@@ -94,11 +128,13 @@ class Analysis(Model):
     def files(self, folder: Path) -> RunFiles:
         return RunFiles(folder, self.run_id, self.simulated)
 
-    def injection_parts(self, set_name: str) -> list[range]:
-        """The injections of a set that each of its nodes recovers."""
-        count = self.settings.injections.sets[set_name].count
-        parts = -(-count // self.settings.injections.per_job)
-        return [range(part, count, parts) for part in range(parts)]
+    def injection_parts(self, set_name: str) -> list[tuple[int, range]]:
+        """For each of a set's nodes: a batch, and the injections of that batch that the node recovers."""
+        found = []
+        for batch, count in enumerate(self.injection_batches[set_name]):
+            size = self.settings.injections.per_job
+            found += [(batch, range(first, min(first + size, count))) for first in range(0, count, size)]
+        return found
 
     @classmethod
     def load(cls, folder: Path) -> Analysis:

@@ -4,32 +4,61 @@ from __future__ import annotations
 
 import argparse
 import os
+import resource
+import sys
+import threading
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from grbcoh_jobs.errors import exit_status_of
+from grbcoh_jobs.errors import BadInput, NotAnalysable, exit_status_of
+
+# The last line of a job's output: what it cost. It goes to the log, so that result files depend on no clock.
+USAGE_PREFIX = "usage:"
+
+
+def _number(flag: str) -> tuple[str, dict]:
+    return flag, {"type": int, "required": True}
+
 
 _SET = ("--set-name", {"required": True})
 _LONG_SLIDES = ("--long-slides", {"type": int, "nargs": "+", "required": True})
+_BOX = ("--box-open", {"action": "store_true"})
 # Each kind's module in grbcoh_jobs.nodes has a main(run, ...) that takes these options.
 KINDS: dict[str, list[tuple[str, dict]]] = {
+    "fetch": [_number("--index")],
     "condition": [("--ifo", {"required": True})],
-    "bank": [],
+    "bank": [("--band", {"type": int})],
     "split": [],
-    "search": [("--chunk", {"type": int, "required": True}), _LONG_SLIDES],
+    "verify": [],
+    "search": [
+        _number("--chunk"),
+        _LONG_SLIDES,
+        ("--checkpoint-s", {"type": int, "default": 600}),
+        ("--exit-at-checkpoint", {"action": "store_true"}),
+    ],
+    "gather": [
+        ("--stream", {"choices": ["triggers", "sealed", "trials", "injections"], "required": True}),
+        *(_number("--first"), _number("--end")),
+        ("--set-name", {}),
+        ("--long-slides", {"type": int, "nargs": "+"}),
+    ],
     "merge": [_LONG_SLIDES],
+    "preliminary": [_BOX],
     "background": [],
-    "draw": [_SET],
-    "inject": [_SET, ("--part", {"type": int, "required": True})],
+    "draw": [_SET, _number("--batch")],
+    "inject": [_SET, _number("--part")],
     "sensitivity": [],
+    "follow_up": [("--subject", {"choices": ["trials", "missed", "event"], "required": True})],
     "open_box": [],
-    "report": [("--box-open", {"action": "store_true"})],
+    "alert": [("--stage", {"choices": ["preliminary", "background", "final"], "required": True})],
+    "report": [_BOX],
 }
 
 
 def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="grbcoh-job", description="Run one node, in the run folder.")
+    parser.add_argument("--stop-with-input", action="store_true", help="stop when standard input is closed")
     kinds = parser.add_subparsers(dest="kind", required=True)
     for kind, options in KINDS.items():
         kind_parser = kinds.add_parser(kind)
@@ -38,14 +67,28 @@ def parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _stop_with_input() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(parser().parse_args(argv))
     # A node asks for one core, and threaded sums would round differently from one machine to the next.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    if options.pop("stop_with_input"):
+        threading.Thread(target=_stop_with_input, daemon=True).start()
 
     def run_node() -> None:
         from grbcoh_jobs.products import Run
 
-        import_module(f"grbcoh_jobs.nodes.{options.pop('kind')}").main(Run.open(Path()), **options)
+        try:
+            import_module(f"grbcoh_jobs.nodes.{options.pop('kind')}").main(Run.open(Path()), **options)
+        except NotAnalysable as error:  # DAGMan can exempt only one exit status from retries
+            raise BadInput(str(error)) from error
+        finally:
+            used = resource.getrusage(resource.RUSAGE_SELF)
+            peak_mb = used.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+            print(f"{USAGE_PREFIX} {used.ru_utime + used.ru_stime:.2f} s of CPU, {peak_mb:.0f} MB")
 
     return exit_status_of("grbcoh-job", run_node)

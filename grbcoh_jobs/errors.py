@@ -5,6 +5,9 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 
+# Asks HTCondor to copy a job's checkpoint home, and start the job again.
+CHECKPOINT_EXIT_STATUS = 85
+
 
 class GrbcohError(Exception):
     """A job failed. The message is one line that names the cause and the mend."""
@@ -16,6 +19,10 @@ class BadInput(GrbcohError):
     """An argument, setting or file of the user's is wrong."""
 
     exit_status = 2
+
+
+class DamagedFile(BadInput):
+    """A file that another node made is missing, cut short or from another run. Trying again would not help."""
 
 
 class NotAnalysable(GrbcohError):

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from grbcoh_jobs import paths
+from grbcoh_jobs import paths, streams
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.storage import RunFiles
+from grbcoh_jobs.strain.drift import remove_drift
 from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 
@@ -55,6 +56,23 @@ class Run:
             for ifo in self.analysis.ifos
         ]
 
+    def bank(self) -> np.ndarray:
+        shared = self.analysis.shared_bank
+        files = replace(self.files, run_id=shared.run_id) if shared else self.files
+        return files.read_arrays(self.analysis.bank_file)["templates"]
+
+    def network_inverse_psd(self, length_s: int) -> np.ndarray:
+        """At multiples of ``1 / length_s`` Hz from 0; ``length_s`` is a multiple of 8."""
+        inverse_psds = np.array([whitener.inverse_asd(length_s) ** 2 for whitener in self.whiteners])
+        return self.network.combined_inverse_psd(self.sky_grid.points, inverse_psds)
+
+    @cached_property
+    def skips_long_slides(self) -> bool:
+        """Whether the preliminary p-value was too dull for the long slides that were planned."""
+        if self.analysis.settings.slides.long_if_p_below is None:
+            return False
+        return bool(self.files.read_json(paths.PRELIMINARY)["long_slides_skipped"])
+
     def search(self, bank_test_templates: np.ndarray, settings: SearchSettings) -> CoherentSearch:
         from grbcoh_jobs.search.engine import CoherentSearch
 
@@ -76,6 +94,30 @@ class Run:
         for series in all_series:
             erase_on_source(series, self.analysis.timeline)
         return all_series
+
+    def off_source_whitened(self, start_gps: int, end_gps: int) -> list[TimeSeries]:
+        """What the search filters for the background."""
+        return self._without_drift(self.off_source_series("whitened", start_gps, end_gps))
+
+    def on_source_whitened(self) -> list[TimeSeries]:
+        """What the search filters for the on-source window."""
+        start_gps, end_gps = self.analysis.timeline.closed_gps
+        whitened = [self.series(ifo, "whitened", int(start_gps) - 2, int(end_gps) + 1) for ifo in self.analysis.ifos]
+        if self.analysis.settings.conditioning.drift_window_s:  # which sets the level afresh
+            return self._without_drift(whitened)
+        for ifo, series in zip(self.analysis.ifos, whitened, strict=True):
+            series.samples[:] *= self.files.read_arrays(paths.spectrum(ifo))["on_source_scale"]
+        return whitened
+
+    def _without_drift(self, whitened: list[TimeSeries]) -> list[TimeSeries]:
+        for series, whitener in zip(whitened, self.whiteners, strict=True):
+            remove_drift(series, whitener, self.analysis.settings.conditioning.drift_window_s)
+        return whitened
+
+    def on_source_event(self) -> np.void:
+        """The loudest on-source trigger, or zeros. Only nodes of an open box may ask."""
+        found = streams.sealed_events(self.analysis).read(self.files)
+        return found["triggers"][0]
 
     def injections(self, set_name: str) -> tuple[np.ndarray, np.ndarray]:
         """A set's injections, and what the search made of each."""

@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, model_validator
 
 Ifo = Literal["H1", "H2", "L1", "V1", "K1", "G1"]
 ObservingRun = Literal["S5", "S6", "O1", "O2", "O3", "O4", "O5"]
+Intervals = tuple[tuple[float, float], ...]
 SetName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,31}$")]
+
+
+def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
+    """
+    >>> flattened({"a": {"x": 1, "y": {}}, "b": 2})
+    {'a.x': 1, 'a.y': {}, 'b': 2}
+    """
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        is_table = isinstance(value, Mapping) and value
+        flat |= {f"{key}.{name}": inner for name, inner in flattened(value).items()} if is_table else {key: value}
+    return flat
 
 
 class Model(BaseModel):
@@ -22,22 +36,24 @@ class Model(BaseModel):
             raise ValueError(f"{low} ({low_value:g}) exceeds {high} ({high_value:g})")
 
 
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default=default, description=description, **limits)
+
+
 class DataSettings(Model):
-    ifos: tuple[Ifo, ...] = Field(
-        default=(), description="Detectors; if empty, those of the files or the observing run"
-    )
-    span_s: int = Field(default=5264, ge=16, le=86400, description="Data to analyse around the burst, at most")
-    min_span_s: int = Field(default=256, ge=16, description="Less data than this needs `--allow-short-data`")
-    on_source_before_s: int = Field(default=5, ge=0, le=600, description="On-source time before the burst")
-    on_source_after_s: int = Field(default=1, ge=1, le=600, description="On-source time after the burst")
-    buffer_trials: int = Field(
-        default=8, ge=1, description="Unused trials each side of the on-source; grows with templates"
-    )
-    channels: dict[Ifo, str] = Field(
-        default={}, description="Strain channel by detector, for GWF files that hold several"
-    )
-    vetoes: dict[Ifo, tuple[tuple[float, float], ...]] = Field(
-        default={}, description="GPS [start, end] pairs by detector"
+    ifos: tuple[Ifo, ...] = setting((), "Detectors; if empty, the planner chooses")
+    single_detector: bool = setting(True, "Search one detector alone where no two are usable")
+    least_gain: float = setting(0.05, "Range that a detector must add if it shortens the span", ge=0, le=1)
+    span_s: int = setting(5264, "Data to analyse around the burst, at most", ge=16, le=86400)
+    min_span_s: int = setting(256, "Less data than this needs `--allow-short-data`", ge=16)
+    on_source_before_s: int = setting(5, "On-source time before the burst", ge=0, le=600)
+    on_source_after_s: int = setting(1, "On-source time after the burst", ge=1, le=600)
+    buffer_trials: int = setting(8, "Unused trials each side of the on-source; grows with the templates", ge=1)
+    channels: dict[Ifo, str] = setting({}, "Strain channel by detector, for frames that hold several")
+    vetoes: dict[Ifo, Intervals] = setting({}, "GPS [start, end] pairs by detector, besides those of `--vetoes`")
+    science_flags: tuple[str, ...] = setting(("DATA", "CBC_CAT1"), "GWOSC flags that science time passes")
+    veto_flags: tuple[str, ...] = setting(
+        ("CBC_CAT2", "NO_CBC_HW_INJ", "NO_BURST_HW_INJ", "NO_DETCHAR_HW_INJ"), "GWOSC flags whose failure is a veto"
     )
 
     @model_validator(mode="after")
@@ -49,6 +65,18 @@ class DataSettings(Model):
         return self
 
 
+class ServiceSettings(Model):
+    gwosc_server: str = setting("", "If empty, `$GWOSC_SERVER_URL` or gwosc.org")
+    datafind_server: str = setting("", "If empty, `$GWDATAFIND_SERVER`")
+    frame_types: dict[Ifo, str] = setting({}, "Frame type by detector, for `--data datafind`")
+    segment_server: str = setting("", "Segment database; if empty, `$DEFAULT_SEGMENT_SERVER`")
+    science_flags: tuple[str, ...] = setting((), "Database flags, like `H1:DMT-ANALYSIS_READY:1`, active in science")
+    veto_flags: tuple[str, ...] = setting((), "Database flags that are active in vetoed time")
+    cache_folder: str = setting("", "Where downloads are kept; if empty, `~/.cache/grbcoh`")
+    timeout_s: float = setting(60, "Longest wait for a server's next bytes", gt=0, le=3600)
+    retries: int = setting(4, "Further tries of a failed request", ge=0, le=10)
+
+
 class SimulationSettings(Model):
     seed: int = Field(default=0, ge=0, description="Seed of the noise and glitches")
     observing_run: ObservingRun | None = Field(
@@ -57,6 +85,8 @@ class SimulationSettings(Model):
     glitches_per_hour: float = Field(default=0, ge=0, le=36000, description="Sine-Gaussian glitches in each detector")
     glitch_snr_min: float = Field(default=6, gt=0, description="Quietest glitch; the count above an SNR falls as 1/SNR")
     glitch_snr_max: float = Field(default=1000, gt=0, description="Loudest glitch")
+    drift_amplitude: float = setting(0, "Swing in the logarithm of the noise's amplitude", ge=0, le=1)
+    drift_period_s: float = setting(400, "Period of that swing", ge=30)
     signal_snr: float = Field(default=0, ge=0, description="Optimal network SNR of a rehearsal signal in the on-source")
     signal_mass1: float = Field(default=1.4, ge=0.5, le=100, description="Its first mass, in solar masses")
     signal_mass2: float = Field(default=1.4, ge=0.5, le=100, description="Its second mass")
@@ -76,19 +106,31 @@ class ConditioningSettings(Model):
     whitening_filter_s: Literal[2, 4, 8] = Field(default=8, description="Length of the truncated inverse spectrum")
     gate_threshold: float = Field(default=15, ge=8, description="Whitened amplitude, in sigma, that is gated")
     gate_half_width_s: float = Field(default=0.125, gt=0, le=4, description="Time removed each side of a glitch")
+    drift_window_s: Literal[0, 16, 32, 64] = setting(0, "Time over which the noise level is followed; 0 for never")
 
 
 class BankSettings(Model):
-    mass1_min: float = Field(default=1, ge=0.5, description="Range of the heavier mass, in solar masses")
-    mass1_max: float = Field(default=25, le=100, description="See above")
-    mass2_min: float = Field(default=1, ge=0.5, description="Range of the lighter mass")
-    mass2_max: float = Field(default=3, le=100, description="See above")
+    mass1_min: float = setting(1, "Least primary mass, in solar masses", ge=0.5)
+    mass1_max: float = setting(25, "Greatest primary mass", le=100)
+    mass2_min: float = setting(1, "Least secondary mass", ge=0.5)
+    mass2_max: float = setting(3, "Greatest secondary mass", le=100)
+    ns_mass_max: float = setting(2.8, "Bodies up to this mass are neutron stars, heavier ones black holes", gt=0)
+    ns_spin_max: float = setting(0, "Largest aligned spin of a neutron star", ge=0, lt=1)
+    bh_spin_max: float = setting(0, "Largest aligned spin of a black hole", ge=0, lt=1)
+    em_bright: bool = setting(False, "Drop NSBH templates that leave no remnant disc")
     total_mass_max: float = Field(default=25, description="Largest total mass")
     min_match: float = Field(default=0.97, ge=0.8, le=0.995, description="Worst match between a signal and the bank")
-    chunks: int = Field(default=8, ge=1, description="Parts that the bank is split into")
+    chunks: int = Field(default=8, ge=1, le=100_000, description="Parts that the bank is split into")
     approximant: str = Field(default="TaylorF2", description="Waveform of templates for which the bank names none")
-    heavy_approximant: str = Field(default="IMRPhenomD", description="The same, above `heavy_total_mass`")
-    heavy_total_mass: float = Field(default=25, gt=0, description="See above")
+    heavy_approximant: str = Field(default="IMRPhenomD", description="The same for heavy templates")
+    heavy_total_mass: float = setting(25, "Total mass above which `heavy_approximant` is used", gt=0)
+    verify_signals: int = setting(200, "Random signals whose fitting factors are measured", ge=0, le=100_000)
+    verify_precessing: int = setting(0, "Precessing NSBH signals for the map of losses", ge=0, le=100_000)
+
+    @property
+    def is_lattice(self) -> bool:
+        """Whether the region is a plain one in two masses, which one node tiles in seconds."""
+        return not (self.ns_spin_max or self.bh_spin_max or self.em_bright)
 
     @property
     def heaviest_mass2(self) -> float:
@@ -112,7 +154,7 @@ class SearchSettings(Model):
     single_threshold: float = Field(
         default=4, ge=0, description="SNR that `detectors_above_threshold` detectors must reach"
     )
-    detectors_above_threshold: int = Field(default=2, ge=1, description="See above")
+    detectors_above_threshold: int = setting(2, "Detectors that must reach `single_threshold`", ge=1)
     null_cut: float = Field(default=5.25, gt=0, description="Largest null SNR")
     null_knee: float = Field(default=4.25, gt=0, description="Null SNR above which triggers are down-weighted")
     null_rise_snr: float = Field(default=20, gt=0, description="Coherent SNR above which the null cut and knee rise")
@@ -148,14 +190,23 @@ class SlideSettings(Model):
     per_job: Annotated[int, Field(ge=1)] | Literal["all"] = Field(
         default=1, description="Long slides in one search node"
     )
-    mock_on_sources: int = Field(default=6, ge=0, description="Off-source trials that rehearse the result")
+    unslid_first: bool = setting(False, "Give the unslid analysis a pass of its own, for the quickest first result")
+    long_if_p_below: float | None = setting(
+        None, "Run long slides only below this preliminary p-value; needs `--open-box`", gt=0, le=1
+    )
+    mock_on_sources: int = Field(default=6, ge=0, le=1000, description="Off-source trials that rehearse the result")
 
     @property
-    def long_slides_by_job(self) -> list[tuple[int, ...]]:
-        """The long slides that share each filter pass; 0 is the unslid one."""
-        every = range(self.long + 1)
-        size = len(every) if self.per_job == "all" else self.per_job
-        return [tuple(every[first : first + size]) for first in every[::size]]
+    def unslid_apart(self) -> bool:
+        return self.unslid_first or self.long_if_p_below is not None
+
+    def grouped(self, first: int, last: int) -> tuple[tuple[int, ...], ...]:
+        """The long slides from ``first`` to ``last`` that share each filter pass; 0 is the unslid one."""
+        if first == 0 and self.unslid_apart:
+            return ((0,), *self.grouped(1, last))
+        every = range(first, last + 1)
+        size = max(len(every), 1) if self.per_job == "all" else self.per_job
+        return tuple(tuple(every[start : start + size]) for start in range(0, len(every), size))
 
 
 class SkySettings(Model):
@@ -165,6 +216,7 @@ class SkySettings(Model):
     timing_tolerance_s: float = Field(
         default=0.0005, ge=0.0001, le=0.005, description="Largest time offset in a detector"
     )
+    gbm_systematic_deg: float = setting(3.7, "Added in quadrature to Fermi GBM's statistical errors", ge=0)
     coverage: float = Field(default=0.99, gt=0, le=1, description="Probability of a sky map that is searched")
     unique_delays: bool | None = Field(
         default=None, description="Two sites: one point per delay; if unset, when unrestricted"
@@ -191,11 +243,12 @@ class Component(Model):
 
 
 class InjectionSet(Model):
-    count: int = Field(default=500, ge=0, description="Injections in the set; 0 drops it")
+    count: int = Field(default=500, ge=0, le=1_000_000, description="Injections in the set; 0 drops it")
     seed: int = Field(default=0, ge=0, description="Seed, combined with the set's name")
     primary: Component = Component()
     secondary: Component = Component()
     aligned_spins: bool = Field(default=False, description="Spins along the orbit's axis, not isotropic")
+    em_bright: bool = setting(False, "Draw only binaries that leave a remnant disc")
     inclination_max_deg: float = Field(default=30, ge=0, le=90, description="Largest angle from either pole")
     approximant: str = Field(default="SpinTaylorT4", description="Time-domain LALSimulation waveform")
     distance_min_mpc: float | None = Field(default=None, gt=0, description="Nearest; if unset, follows the sensitivity")
@@ -232,6 +285,7 @@ class Settings(Model):
     """All settings of a run, resolved once at planning."""
 
     data: DataSettings = DataSettings()
+    services: ServiceSettings = ServiceSettings()
     simulation: SimulationSettings = SimulationSettings()
     conditioning: ConditioningSettings = ConditioningSettings()
     bank: BankSettings = BankSettings()

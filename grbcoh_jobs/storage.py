@@ -2,37 +2,47 @@
 
 from __future__ import annotations
 
+import errno
+import hashlib
+import io
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from grbcoh_jobs.errors import BadInput, GrbcohError
+from grbcoh_jobs.errors import BadInput, DamagedFile, GrbcohError
 
 if TYPE_CHECKING:
     import h5py
 
 FORMAT_VERSION = 1
+_MEND = "`grbcoh resubmit` makes it again"
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name that becomes ``path`` only if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        yield partial
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(content)
         partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        mend = "free some space, and run `grbcoh resubmit`" if is_full else "check the folder"
+        raise GrbcohError(f"cannot write {path} ({error.strerror}); {mend}") from error
 
 
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+    write_bytes(path, text.encode())
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def require_known_format(path: Path, header: Mapping[str, Any]) -> None:
@@ -66,11 +76,13 @@ class RunFiles:
         import h5py
         import numpy as np
 
-        with replacing(self.folder / name) as partial, h5py.File(partial, "w", locking=False) as file:
+        content = io.BytesIO()  # HDF5 itself reports a full disk obscurely, and may crash on closing
+        with h5py.File(content, "w") as file:
             file.attrs.update({**self.stamp, "name": name})
             for key, values in arrays.items():
                 checksummed = np.ndim(values) > 0 and np.size(values) > 0
                 file.create_dataset(key, data=values, fletcher32=checksummed)
+        write_bytes(self.folder / name, content.getbuffer())
 
     @contextmanager
     def open_arrays(self, name: str) -> Iterator[h5py.File]:
@@ -84,16 +96,27 @@ class RunFiles:
         with self.open_arrays(name) as file:
             return {key: dataset[()] for key, dataset in file.items()}
 
+    def verify(self, name: str) -> None:
+        """Raise `DamagedFile` unless a node's output is whole and this run's."""
+        if name.endswith(".h5"):
+            self.read_arrays(name)
+        elif name.endswith(".json"):
+            self.read_json(name)
+        else:
+            with self._reading(name) as path:
+                if not path.stat().st_size or (name.endswith(".html") and b"</html>" not in path.read_bytes()[-20:]):
+                    raise ValueError("it is cut short")
+
     @contextmanager
     def _reading(self, name: str) -> Iterator[Path]:
         try:
             yield self.folder / name
         except FileNotFoundError:
-            raise GrbcohError(f"{name} is missing; `grbcoh run` makes it again") from None
-        except (OSError, KeyError, json.JSONDecodeError, UnicodeDecodeError) as error:
-            raise GrbcohError(f"{name} is damaged ({error}); delete it, and `grbcoh run` makes it again") from error
+            raise DamagedFile(f"{name} is missing; {_MEND}") from None
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            raise DamagedFile(f"{name} is damaged ({error}); {_MEND}") from error
 
     def _check(self, name: str, header: Mapping[str, Any]) -> None:
         require_known_format(self.folder / name, header)
         if header["run_id"] != self.run_id or header.get("name", name) != name:
-            raise GrbcohError(f"{name} comes from another run or node; delete it, and `grbcoh run` makes it again")
+            raise DamagedFile(f"{name} comes from another run or node; {_MEND}")

@@ -8,7 +8,6 @@ import h5py
 import numpy as np
 
 from grbcoh import cli
-from grbcoh.backends.local import unfinished_nodes
 from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import cli as job_cli
 from grbcoh_jobs.strain.series import STRAIN_UNIT
@@ -28,9 +27,12 @@ def plan(folder, *words):
     return Path(folder)
 
 
-def run_here(folder, skip=("report",)):
+PAGES = ("report", "follow_up", "verify", "preliminary", "alert")
+
+
+def run_here(folder, skip=PAGES):
     with chdir(folder):
-        for node in unfinished_nodes(RunFolder.open(Path()).graph, Path()):
+        for node in RunFolder.open(Path()).unfinished_nodes():
             if node.kind not in skip:
                 assert job_cli.main(node.arguments) == 0
     return Path(folder)

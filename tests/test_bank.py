@@ -6,7 +6,7 @@ from reference import lal_template
 from scipy import fft
 from scipy.spatial import KDTree
 
-from grbcoh_jobs.bank.files import read_bank
+from grbcoh.data.banks import read_bank
 from grbcoh_jobs.bank.metric import FlatMetric
 from grbcoh_jobs.bank.placement import place_templates
 from grbcoh_jobs.bank.templates import make_bank, split_bank

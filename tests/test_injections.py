@@ -10,7 +10,7 @@ from grbcoh_jobs.injections.efficiency import amplitude_factors, exclusion, outc
 from grbcoh_jobs.injections.population import INJECTION, draw_binaries, inspiral_snrs
 from grbcoh_jobs.injections.recovery import recovery_dtype
 from grbcoh_jobs.injections.signals import detector_signals
-from grbcoh_jobs.report.plots import efficiency_figure
+from grbcoh_jobs.report import injection_plots
 from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.settings import InjectionSettings, SearchSettings
 from grbcoh_jobs.sky.network import Network
@@ -119,7 +119,7 @@ def test_what_cannot_be_determined_says_so(campaign, level, reason):
 
 def test_the_plot_crosses_where_the_json_says():
     result = exclusion(*toy_campaign(200, np.random.default_rng(0)), 8, InjectionSettings())
-    curve = efficiency_figure(result, None).axes[0].lines[0]
+    curve = injection_plots.efficiency(result, "Event").figure.axes[0].lines[0]
     for level, distance_mpc in result["mpc"].items():
         assert np.interp(distance_mpc, *curve.get_data()) == pytest.approx(int(level) / 100)
 

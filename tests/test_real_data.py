@@ -3,7 +3,7 @@
 import pytest
 from runs import plan, read_arrays, read_json, run_here, write_bank
 
-from grbcoh_jobs.bank.files import read_bank
+from grbcoh.data.banks import read_bank
 from grbcoh_jobs.settings import BankSettings
 
 

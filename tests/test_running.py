@@ -10,7 +10,8 @@ import pytest
 from runs import background, grbcoh, plan, read_json, run_here, settings, tiny_run, write_bank, write_gwosc
 from scenes import GPS, Scene
 
-from grbcoh.run_folder import RunFolder, sole_use
+from grbcoh.backends.engines import sole_use
+from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import cli as job_cli
 
 SET = "injections__sets__bns__"

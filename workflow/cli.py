@@ -13,8 +13,14 @@ from grbcoh_jobs.errors import exit_status_of
 COMMANDS = {
     "plan": "turn a burst into a run folder with a DAG",
     "run": "run a planned folder on this machine",
+    "status": "show how far a run has come, and why nodes failed",
+    "resubmit": "run again only what failed or was damaged",
+    "extend": "add long slides or injections to a run",
     "open-box": "reveal the on-source result of a finished run",
+    "campaign": "plan many bursts as one workflow",
+    "listen": "search bursts as their notices arrive",
 }
+EXAMPLE = "example:\n  grbcoh plan --grb 100928A --preset demo && grbcoh run GRB100928A && grbcoh open-box GRB100928A"
 
 
 def parser() -> CommandParser:
@@ -22,7 +28,7 @@ def parser() -> CommandParser:
     parser = CommandParser(
         prog="grbcoh",
         description="Coherent search for gravitational waves from a short gamma-ray burst.",
-        epilog=f"commands:\n{listing}\n\n`grbcoh COMMAND --help` says more.",
+        epilog=f"commands:\n{listing}\n\n{EXAMPLE}\n\n`grbcoh COMMAND --help` says more.",
     )
     parser.add_argument("--version", action="version", version=f"grbcoh {__version__}")
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND")

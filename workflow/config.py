@@ -6,12 +6,13 @@ import tomllib
 from collections.abc import Mapping
 from difflib import get_close_matches
 from importlib.resources import files
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from grbcoh.text import plain
 from grbcoh_jobs.errors import BadInput
-from grbcoh_jobs.settings import Settings
+from grbcoh_jobs.settings import Ifo, Settings, flattened
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -40,20 +41,37 @@ def parse_assignment(assignment: str) -> dict[str, Any]:
     >>> parse_assignment("search.f_low_hz=30"), parse_assignment("search.polarization=circular")
     ({'search': {'f_low_hz': 30}}, {'search': {'polarization': 'circular'}})
     """
-    key, equals, text = assignment.partition("=")
+    key, equals, text = plain(assignment).partition("=")
     if not equals or "." not in key:
         raise BadInput(f"--set {assignment!r} is not SECTION.KEY=VALUE; write it like search.f_low_hz=30")
     try:
         return nested(key, tomllib.loads(f"value = {text}")["value"])
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return nested(key, text.strip())
 
 
-def _dotted_keys(table: Mapping[str, Any]) -> list[str]:
-    inner = (
-        f"{key}.{name}" for key, value in table.items() if isinstance(value, Mapping) for name in _dotted_keys(value)
-    )
-    return [*table, *inner]
+def lower_cased(table: Mapping[str, Any], parent: str = "") -> dict[str, Any]:
+    """Keys in the model's case. Detectors are upper case, and the names of injection sets are the user's own.
+
+    >>> lower_cased({"Data": {"Channels": {"h1": "X"}}})
+    {'data': {'channels': {'H1': 'X'}}}
+    """
+    result = {}
+    for key, value in table.items():
+        name = (
+            key if parent in ("sets", "environment") else key.upper() if key.upper() in get_args(Ifo) else key.lower()
+        )
+        if name in result:
+            raise BadInput(f"the setting {name} is given twice, in different letter case; remove one")
+        result[name] = lower_cased(value, name) if isinstance(value, Mapping) else value
+    return result
+
+
+def _nearest_key(model: type[BaseModel], key: str) -> str | None:
+    known = list(flattened(model.model_construct().model_dump()))
+    known += {name.partition(".")[0] for name in known}
+    same_ending = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
+    return next(iter(get_close_matches(key, same_ending, 1, 0) or get_close_matches(key, known, 1)), None)
 
 
 def validated(model: type[ModelT], values: Mapping[str, Any], what: str) -> ModelT:
@@ -64,9 +82,9 @@ def validated(model: type[ModelT], values: Mapping[str, Any], what: str) -> Mode
         fault = error.errors()[0]
         key = ".".join(part for part in map(str, fault["loc"]) if part.isidentifier())
         if fault["type"] == "extra_forbidden":
-            similar = get_close_matches(key, _dotted_keys(model.model_construct().model_dump()), 1)
+            similar = _nearest_key(model, key)
             raise BadInput(
-                f"there is no {what} {key}; " + (f"did you mean {similar[0]}?" if similar else "remove it")
+                f"there is no {what} {key}; " + (f"did you mean {similar}?" if similar else "remove it")
             ) from None
         given = "" if isinstance(fault["input"], Mapping) else f" = {fault['input']!r}"
         raise BadInput(f"bad {what} {key}{given}: {fault['msg'].removeprefix('Value error, ')}") from None

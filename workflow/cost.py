@@ -20,6 +20,7 @@ LALSIMULATION_TEMPLATE_S = 0.05
 START_S_PER_DETECTOR_SECOND = 2.5e-4
 INJECTION_S, INJECTION_S_PER_TEMPLATE = 0.25, 1.2e-3
 NARROWED_SHARE = 0.07
+SPINNING_TEMPLATES_PER_LATTICE_ONE = 8
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Cost:
 def _bank_size(plan: Plan) -> int:
     if plan.user_bank is not None:
         return len(plan.user_bank)
-    from grbcoh_jobs.bank.placement import estimate_bank_size, network_inverse_psd
+    from grbcoh_jobs.bank.placement import estimate_bank_size
     from grbcoh_jobs.sky.network import Network
     from grbcoh_jobs.strain.observing_runs import model_psd, run_at
 
@@ -42,21 +43,29 @@ def _bank_size(plan: Plan) -> int:
         np.arange(search.f_low_hz, search.f_high_hz, dtype=int),
     )
     inverse_psds = np.array([1 / model_psd(ifo, run, 1, search.sample_rate_hz)[bins] for ifo in analysis.ifos])
-    response = Network.at(analysis.ifos, analysis.trigger.gps).response(plan.patch.grid.points)
-    return estimate_bank_size(analysis.settings.bank, bins.astype(float), network_inverse_psd(response, inverse_psds))
+    inverse_psd = Network.at(analysis.ifos, analysis.trigger.gps).combined_inverse_psd(
+        plan.patch.grid.points, inverse_psds
+    )
+    region = analysis.settings.bank
+    spin_factor = 1 + SPINNING_TEMPLATES_PER_LATTICE_ONE * region.bh_spin_max * (region.mass1_max > region.ns_mass_max)
+    return round(estimate_bank_size(region, bins.astype(float), inverse_psd) * spin_factor)
 
 
 def estimate_cost(plan: Plan) -> Cost:
     analysis, settings, templates = plan.analysis, plan.analysis.settings, _bank_size(plan)
     data_s = len(analysis.ifos) * (analysis.timeline.end_gps - analysis.timeline.start_gps)
-    from_lalsimulation = 0 if plan.user_bank is None else int(np.sum(plan.user_bank["approximant"] != b"TaylorF2"))
+    from_lalsimulation = (
+        0
+        if plan.user_bank is None
+        else int(np.sum(~np.isin(plan.user_bank["approximant"], [b"TaylorF2", b"IMRPhenomD"])))
+    )
     pass_s = data_s * (templates * FILTER_S_PER_DETECTOR_SECOND + settings.bank.chunks * START_S_PER_DETECTOR_SECOND)
     pass_s += from_lalsimulation * LALSIMULATION_TEMPLATE_S
     sky_factor = 1 + (analysis.sky_points - 1) / SKY_POINTS_PER_DOUBLING
     peaks_s = templates * trial_counts(analysis)["total"] * sky_factor * PEAK_SEARCH_S_PER_TRIAL
     tried = min(templates, max(FEWEST_TEMPLATES, NARROWED_SHARE * settings.injections.template_window * templates))
     injections = sum(each.count for each in settings.injections.sets.values())
-    passes = len(settings.slides.long_slides_by_job)
+    passes = len(analysis.long_slide_groups)
     return Cost(
         passes * pass_s + peaks_s, pass_s + peaks_s, injections * (INJECTION_S + tried * INJECTION_S_PER_TEMPLATE)
     )

@@ -3,37 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from grbcoh_jobs import paths
+from grbcoh_jobs import paths, streams
 from grbcoh_jobs.analysis import Analysis
 
-# Python with LAL, and the fixed tables of a job.
-BASE_MEMORY_MB = 600
-# A search holds each second of each detector three times: whitened, as spectra and as SNR.
-SEARCH_MB_PER_SAMPLE = 20e-6
-MB_PER_TRIAL = 500e-6
+# The unslid analysis and what it needs go first, then the rest of the p-value, then the distances.
+FIRST, SECOND, LAST = 2, 1, 0
 
 
 @dataclass(frozen=True)
 class Node:
-    """One call of ``grbcoh-job``. Every node also reads ``analysis.json``."""
+    """One call of ``grbcoh-job``. Every node also reads ``analysis.json``. Its name starts with its kind."""
 
     kind: str
-    label: str
+    name: str
     inputs: Sequence[str]
     outputs: Sequence[str]
     options: tuple[str, ...] = ()
     long_slides: tuple[int, ...] = ()
-
-    @property
-    def name(self) -> str:
-        return f"{self.kind}_{self.label}"
+    priority: int = FIRST
 
     @property
     def arguments(self) -> list[str]:
         slides = ["--long-slides", *map(str, self.long_slides)] if self.long_slides else []
         return [self.kind, *self.options, *slides]
+
+    @property
+    def on_submit_host(self) -> bool:
+        """Workers may have no network, and do not see the cache of downloads."""
+        return self.kind == "fetch"
 
 
 @dataclass(frozen=True)
@@ -50,84 +49,179 @@ class Graph:
             nodes, {node.name: list(dict.fromkeys(maker[n] for n in node.inputs if n in maker)) for node in nodes}
         )
 
-
-def memory_mb(kind: str, analysis: Analysis) -> int:
-    """What to ask of a pool for a kind of node."""
-    timeline, settings = analysis.timeline, analysis.settings
-    samples = (timeline.end_gps - timeline.start_gps) * settings.search.sample_rate_hz
-    trials = timeline.trials * (settings.slides.short + 1) * (settings.slides.long + 1)
-    held = {"condition": 2 * samples, "search": len(analysis.ifos) * samples}.get(kind, 0)
-    return round(BASE_MEMORY_MB + SEARCH_MB_PER_SAMPLE * held + MB_PER_TRIAL * trials)
+    def with_descendants(self, names: set[str]) -> list[Node]:
+        found: dict[str, Node] = {}
+        for node in self.nodes:
+            if node.name in names or any(parent in found for parent in self.parents[node.name]):
+                found[node.name] = node
+        return list(found.values())
 
 
-def _spectra(analysis: Analysis) -> list[str]:
-    return [paths.spectrum(ifo) for ifo in analysis.ifos]
+def _noise_and_sky(analysis: Analysis) -> list[str]:
+    return [paths.SKY, *map(paths.spectrum, analysis.ifos)]
 
 
 def _search_inputs(analysis: Analysis) -> list[str]:
-    return [paths.SKY, *_spectra(analysis), *map(paths.conditioned, analysis.ifos)]
+    return [*_noise_and_sky(analysis), *map(paths.conditioned, analysis.ifos)]
+
+
+def _gather_nodes(
+    like: Sequence[streams.Stream], options: tuple[str, ...], priority: int, long_slides: tuple[int, ...] = ()
+) -> Iterator[Node]:
+    """The inner nodes of the tree for some streams of one family."""
+    for leaves in streams.inner_branches(range(like[0].count)):
+        inputs, outputs = [name for each in like for name in each.inputs(leaves)], [each.file(leaves) for each in like]
+        words = ("--stream", *options, "--first", str(leaves.start), "--end", str(leaves.stop))
+        yield Node("gather", like[0].maker(leaves), inputs, outputs, words, long_slides, priority)
 
 
 def _preparation_nodes(analysis: Analysis) -> Iterator[Node]:
+    for index, file in enumerate(analysis.strain_files):
+        if file.is_download:
+            yield Node("fetch", f"fetch_{file.ifo}_{index:03d}", [], [file.path], ("--index", str(index)))
     for ifo in analysis.ifos:
-        strain = sorted({file.path for file in analysis.strain_files if file.ifo == ifo})
-        yield Node("condition", ifo, strain, [paths.conditioned(ifo), paths.spectrum(ifo)], ("--ifo", ifo))
-    if analysis.bank_file == paths.PLACED_BANK:
-        yield Node("bank", "place", [paths.SKY, *_spectra(analysis)], [paths.PLACED_BANK])
-    yield Node("split", "bank", [analysis.bank_file], [*map(paths.bank_chunk, range(analysis.settings.bank.chunks))])
+        strain = [file.path for file in analysis.strain_files if file.ifo == ifo]
+        yield Node(
+            "condition", f"condition_{ifo}", strain, [paths.conditioned(ifo), paths.spectrum(ifo)], ("--ifo", ifo)
+        )
+    noise, chunks = _noise_and_sky(analysis), [*map(paths.bank_chunk, range(analysis.settings.bank.chunks))]
+    if bands := [*map(paths.bank_band, range(len(analysis.bank_bands)))]:
+        yield from (
+            Node("bank", f"bank_band{n:03d}", noise, [name], ("--band", str(n))) for n, name in enumerate(bands)
+        )
+        yield Node("split", "split_bank", bands, [paths.PLACED_BANK, *chunks])
+    else:
+        if analysis.bank_file == paths.PLACED_BANK and not analysis.shared_bank:
+            yield Node("bank", "bank_place", noise, [paths.PLACED_BANK])
+        yield Node("split", "split_bank", [analysis.bank_file], chunks)
+    yield Node("verify", "verify_bank", [*noise, analysis.bank_file], [paths.BANK_CHECK], priority=LAST)
 
 
-def _background_nodes(analysis: Analysis) -> Iterator[Node]:
-    slides, chunks, data = analysis.settings.slides, range(analysis.settings.bank.chunks), _search_inputs(analysis)
-    every = range(slides.long + 1)
-    for group in slides.long_slides_by_job:
-        first = group[0]
-        for chunk in chunks:
-            outputs = [paths.triggers(slide, chunk) for slide in group]
-            outputs += [paths.sealed_on_source(chunk)] if first == 0 else []
-            label, options = f"slide{first:03d}_chunk{chunk:03d}", ("--chunk", str(chunk))
-            yield Node("search", label, [*data, paths.bank_chunk(chunk)], outputs, options, group)
-        found = [paths.triggers(slide, chunk) for slide in group for chunk in chunks]
-        yield Node("merge", f"slide{first:03d}", found, [*map(paths.merged_triggers, group)], long_slides=group)
-    yield Node(
-        "background", "all", [*map(paths.merged_triggers, every)], [paths.BACKGROUND_TRIALS, paths.BACKGROUND_SUMMARY]
+def _decision(analysis: Analysis) -> list[str]:
+    return [paths.PRELIMINARY] if analysis.settings.slides.long_if_p_below else []
+
+
+def _slide_nodes(analysis: Analysis, group: tuple[int, ...]) -> Iterator[Node]:
+    is_unslid = group[0] == 0
+    priority, decision = (FIRST, []) if is_unslid else (SECOND, _decision(analysis))
+    data = _search_inputs(analysis) + decision
+    for chunk in range(analysis.settings.bank.chunks):
+        outputs = [paths.triggers(slide, chunk) for slide in group] + [paths.sealed_on_source(chunk)] * is_unslid
+        inputs, options = [*data, paths.bank_chunk(chunk)], ("--chunk", str(chunk))
+        yield Node("search", streams.search_node(group[0], chunk), inputs, outputs, options, group, priority)
+    found = [streams.chunk_triggers(analysis, slide) for slide in group]
+    yield from _gather_nodes(found, ("triggers",), priority, group)
+    inputs, outputs = (
+        [name for each in found for name in each.inputs()] + decision,
+        [*map(paths.merged_triggers, group)],
+    )
+    yield Node("merge", streams.merge_node(group[0]), inputs, outputs, (), group, priority)
+
+
+def _alert_node(stage: str, inputs: list[str]) -> Node:
+    return Node(
+        "alert",
+        f"alert_{stage}",
+        inputs,
+        [paths.alert(stage, ending) for ending in ("json", "txt")],
+        ("--stage", stage),
     )
 
 
+def _background_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
+    yield from _slide_nodes(analysis, analysis.long_slide_groups[0])
+    sealed, trials = streams.sealed_events(analysis), streams.slide_trials(analysis)
+    preliminary = Node(
+        "preliminary", "preliminary_result", [paths.merged_triggers(0)], [paths.PRELIMINARY, paths.page("preliminary")]
+    )
+    if rapid_result:
+        yield from _gather_nodes([sealed], ("sealed",), FIRST)
+        yield replace(preliminary, inputs=[*preliminary.inputs, *sealed.inputs()], options=("--box-open",))
+        yield _alert_node("preliminary", [paths.PRELIMINARY])
+    else:
+        yield preliminary
+    for group in analysis.long_slide_groups[1:]:
+        yield from _slide_nodes(analysis, group)
+    yield from _gather_nodes([trials], ("trials",), SECOND)
+    yield Node(
+        "background",
+        "background_all",
+        trials.inputs() + _decision(analysis),
+        [paths.BACKGROUND_TRIALS, paths.BACKGROUND_SUMMARY],
+    )
+    if rapid_result:
+        yield _alert_node("background", [paths.BACKGROUND_TRIALS, *sealed.inputs()])
+
+
 def _injection_nodes(analysis: Analysis) -> Iterator[Node]:
-    sets, gathered = analysis.settings.injections.sets, [paths.BACKGROUND_TRIALS]
-    for name in sets:
-        drawn, options = paths.drawn_injections(name), ("--set-name", name)
-        yield Node("draw", name, [paths.SKY, *_spectra(analysis)], [drawn], options)
-        gathered.append(drawn)
-        for part in range(len(analysis.injection_parts(name))):
-            inputs, recovered = (
-                [*_search_inputs(analysis), analysis.bank_file, drawn],
-                paths.recovered_injections(name, part),
+    gathered, data = [paths.BACKGROUND_TRIALS], [*_search_inputs(analysis), analysis.bank_file]
+    for name, batches in analysis.injection_batches.items():
+        for batch in range(len(batches)):
+            drawn, options = paths.drawn_injections(name, batch), ("--set-name", name, "--batch", str(batch))
+            yield Node(
+                "draw", f"draw_{name}_batch{batch:03d}", _noise_and_sky(analysis), [drawn], options, priority=LAST
             )
-            yield Node("inject", f"{name}_part{part:03d}", inputs, [recovered], (*options, "--part", str(part)))
-            gathered.append(recovered)
-    yield Node("sensitivity", "all", gathered, [paths.SENSITIVITY, *map(paths.injection_results, sets)])
+        for part, (batch, _) in enumerate(analysis.injection_parts(name)):
+            inputs, outputs = [*data, paths.drawn_injections(name, batch)], [paths.recovered_injections(name, part)]
+            yield Node(
+                "inject",
+                streams.inject_node(name, part),
+                inputs,
+                outputs,
+                ("--set-name", name, "--part", str(part)),
+                priority=LAST,
+            )
+        recovered = streams.recovered_injections(analysis, name)
+        yield from _gather_nodes([recovered], ("injections", "--set-name", name), LAST)
+        gathered += [paths.drawn_injections(name, 0), *recovered.inputs()]
+    yield Node(
+        "sensitivity",
+        "sensitivity_all",
+        gathered,
+        [paths.SENSITIVITY, *map(paths.injection_results, analysis.injection_batches)],
+    )
 
 
-def _result_nodes(analysis: Analysis, box_open: bool) -> Iterator[Node]:
-    off_source = [paths.BACKGROUND_TRIALS, *map(paths.injection_results, analysis.settings.injections.sets)]
+def _result_nodes(analysis: Analysis, box_open: bool, rapid_result: bool) -> Iterator[Node]:
+    injected, sealed = [*map(paths.injection_results, analysis.injection_batches)], streams.sealed_events(analysis)
+    subjects = {"trials": [paths.BACKGROUND_TRIALS]} | ({"missed": injected} if injected else {})
     shown = [
-        *off_source,
+        paths.PROVENANCE,
         paths.BACKGROUND_SUMMARY,
+        paths.BACKGROUND_TRIALS,
         paths.SENSITIVITY,
-        paths.SKY,
-        analysis.bank_file,
-        *_spectra(analysis),
+        paths.BANK_CHECK,
+        *injected,
     ]
     if box_open:
-        sealed = map(paths.sealed_on_source, range(analysis.settings.bank.chunks))
-        yield Node("open_box", "event", [*off_source, *sealed], [paths.OPEN_BOX])
-        yield Node("report", "open", [*shown, paths.OPEN_BOX], [paths.REPORT], ("--box-open",))
-    else:
-        yield Node("report", "closed", shown, [paths.REPORT])
+        yield from () if rapid_result else _gather_nodes([sealed], ("sealed",), FIRST)
+        yield Node(
+            "open_box", "open_box_event", [paths.BACKGROUND_TRIALS, *injected, *sealed.inputs()], [paths.OPEN_BOX]
+        )
+        yield _alert_node("final", [paths.OPEN_BOX])
+        subjects["event"], shown = sealed.inputs(), [*shown, paths.OPEN_BOX]
+    for subject, inputs in subjects.items():
+        data = [*_search_inputs(analysis), analysis.bank_file, *inputs]
+        yield Node(
+            "follow_up",
+            f"follow_up_{subject}",
+            data,
+            [paths.follow_ups(subject)],
+            ("--subject", subject),
+            priority=LAST,
+        )
+    shown += [*_noise_and_sky(analysis), analysis.bank_file, *map(paths.follow_ups, subjects)]
+    name, options = ("report_open", ("--box-open",)) if box_open else ("report_closed", ())
+    yield Node("report", name, shown, [*map(paths.page, paths.pages(box_open))], options)
 
 
-def build_graph(analysis: Analysis, box_open: bool) -> Graph:
-    stages = _preparation_nodes, _background_nodes, _injection_nodes
-    return Graph.of([*(node for stage in stages for node in stage(analysis)), *_result_nodes(analysis, box_open)])
+def build_graph(analysis: Analysis, box_open: bool, rapid_result: bool = False) -> Graph:
+    """``rapid_result`` is for a box that was open from the start: each stage then gives a p-value and an alert."""
+    nodes = list(_preparation_nodes(analysis))
+    if not analysis.only_bank:
+        nodes += [
+            *_background_nodes(analysis, rapid_result),
+            *_injection_nodes(analysis),
+            *_result_nodes(analysis, box_open, rapid_result),
+        ]
+    return Graph.of(nodes)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import gzip
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from grbcoh import limits
 from grbcoh.triggers import point_lists
 from grbcoh_jobs.analysis import Trigger
 from grbcoh_jobs.errors import BadInput
@@ -21,7 +24,6 @@ if TYPE_CHECKING:
 
 SEARCHED_SIGMAS = 3
 SAMPLES = 10_000
-_FITS_OR_GZIP = (b"SIMPLE", b"\x1f\x8b")
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,11 @@ class PointList:
 def read_localisation(path: Path) -> PixelMap | PointList:
     try:
         with path.open("rb") as file:
-            is_map = file.read(6).startswith(_FITS_OR_GZIP)
-    except OSError as error:
-        raise BadInput(f"cannot read the sky map {path} ({error.strerror}); check the path") from error
+            is_map = (gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file).read(
+                6
+            ) == b"SIMPLE"
+    except (OSError, EOFError, zlib.error) as error:
+        raise BadInput(f"cannot read the sky map {path} ({error}); check the file") from error
     if not is_map:
         return PointList(*point_lists.read_points(path))
     from grbcoh.triggers.healpix_maps import read_healpix_map
@@ -92,6 +96,13 @@ def _tile(trigger: Trigger, region: PixelMap | PointList | None, network: Networ
 
 def sky_patch(trigger: Trigger, region: PixelMap | PointList | None, network: Network, settings: Settings) -> SkyPatch:
     patch, sky = _tile(trigger, region, network, settings.sky), settings.sky
+    limits.require_within(len(patch.grid.points), limits.SKY_POINTS, "sky points", "raise sky.timing_tolerance_s")
+    if len(network.ifos) == 1:
+        return replace(
+            patch,
+            grid=SkyGrid(patch.grid.points[:1]),
+            description=f"{patch.description}, which one detector cannot resolve",
+        )
     if sky.centre_only:
         return replace(
             patch, grid=SkyGrid(patch.grid.points[:1]), description=f"ONLY THE CENTRE of {patch.description}"

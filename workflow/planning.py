@@ -1,53 +1,61 @@
-"""The planner's decisions: from a burst, settings and the user's files to an `Analysis`. Nothing is written here."""
+"""The planner's decisions: from a burst, settings and the available data to an `Analysis`. Nothing is written here."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from igwn_segments import segment, segmentlist
 
+from grbcoh import limits
 from grbcoh import span as spans
 from grbcoh.config import changed
+from grbcoh.data.availability import Availability
+from grbcoh.data.banks import read_bank
 from grbcoh.localisation import PointList, SkyPatch, sky_patch
 from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis, Timeline, Trigger
-from grbcoh_jobs.background.slides import slide_offsets, touches_veto, usable_trials
-from grbcoh_jobs.bank.files import default_approximants, read_bank
-from grbcoh_jobs.bank.templates import chirp_mass, durations_s, make_bank
+from grbcoh_jobs.analysis import Analysis, StrainFile, Timeline, Trigger
+from grbcoh_jobs.background.slides import slide_offsets, usable_trials
+from grbcoh_jobs.bank.region import chirp_mass_bands, corner_templates
+from grbcoh_jobs.bank.remnant import bright_templates
+from grbcoh_jobs.bank.templates import chirp_mass, durations_s
 from grbcoh_jobs.bank.waveforms import make_waveform
 from grbcoh_jobs.errors import BadInput, NotAnalysable
 from grbcoh_jobs.injections.signals import require_time_domain
 from grbcoh_jobs.settings import Ifo, Settings
 from grbcoh_jobs.sky.network import Network
+from grbcoh_jobs.storage import sha256_of
 from grbcoh_jobs.strain.conditioning import psd_layout
-from grbcoh_jobs.strain.files import describe_strain_file
-from grbcoh_jobs.strain.observing_runs import RUNS, run_at
+from grbcoh_jobs.strain.observing_runs import run_at
 
 if TYPE_CHECKING:
     from grbcoh.triggers.healpix_maps import PixelMap
 
+# For a file that is not here yet: double precision at 16 kHz.
+UNSEEN_MB_PER_S = 0.14
+
 
 @dataclass(frozen=True)
 class Plan:
-    """An analysis, and the small inputs that the planner stores beside it."""
+    """An analysis, the small inputs that the planner stores beside it, and checksums of the user's other files."""
 
     analysis: Analysis
     patch: SkyPatch
     user_bank: np.ndarray | None
+    input_sha256: Mapping[str, str] = field(default_factory=dict)
 
-
-def _corner_templates(settings: Settings) -> np.ndarray:
-    """The lightest and the heaviest corners of the region in which a bank will be placed."""
-    region = settings.bank
-    mass2 = np.array([region.mass2_min, region.heaviest_mass2])
-    heaviest = np.minimum(region.mass1_max, region.total_mass_max - mass2)
-    mass1, mass2 = np.append(max(region.mass1_min, region.mass2_min), heaviest), np.append(region.mass2_min, mass2)
-    approximants = default_approximants(mass1 + mass2, region)
-    return make_bank(mass1, mass2, f_lower_hz=settings.search.f_low_hz, approximant=approximants)
+    def changed(self, **changes: Any) -> Plan:
+        """With some fields of the analysis replaced, and an identity that follows from all that decides its results."""
+        analysis = self.analysis.model_copy(update=changes | {"run_id": ""})
+        digest = hashlib.sha256(
+            analysis.model_dump_json().encode() + self.patch.grid.points.tobytes() + self.patch.samples.tobytes()
+        )
+        digest.update(b"" if self.user_bank is None else self.user_bank.tobytes())
+        return replace(self, analysis=analysis.model_copy(update={"run_id": digest.hexdigest()[:16]}))
 
 
 def _check_waveforms(templates: np.ndarray, settings: Settings) -> None:
@@ -55,6 +63,20 @@ def _check_waveforms(templates: np.ndarray, settings: Settings) -> None:
     for name in np.unique(templates["approximant"]):
         named = templates[templates["approximant"] == name]
         make_waveform(named[np.argmax(named["mass1"] + named["mass2"])], 8, settings.search.f_high_hz)
+    for injection_set in settings.injections.sets.values():
+        require_time_domain(injection_set.approximant)
+
+
+def _user_bank(path: Path, settings: Settings) -> tuple[np.ndarray, list[str]]:
+    bank = read_bank(path, settings.bank, settings.search.f_low_hz)
+    if not settings.bank.em_bright:
+        return bank, []
+    bright = bright_templates(bank, settings.bank.ns_mass_max)
+    if not bright.any():
+        raise BadInput(f"no template of {path} leaves a remnant disc; turn bank.em_bright off")
+    return bank[bright], [
+        f"{np.sum(~bright):,} of your {len(bank):,} templates ({np.mean(~bright):.0%}) leave no disc, and are dropped"
+    ]
 
 
 def _shortfalls(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings) -> list[str]:
@@ -74,15 +96,20 @@ def _shortfalls(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings) -> 
     return found
 
 
+def most_slides(timeline: Timeline, ifos: Sequence[Ifo]) -> dict[str, int]:
+    has_trials = usable_trials(timeline, ifos).any(axis=1).all()
+    rings = {"short": timeline.trials_per_block, "long": timeline.blocks}
+    return {kind: len(slide_offsets(ring, len(ifos))) - 1 if has_trials else 0 for kind, ring in rings.items()}
+
+
 def _fit_counts(
     settings: Settings, timeline: Timeline, ifos: Sequence[Ifo], bank: np.ndarray | None
 ) -> tuple[Settings, list[str]]:
     """Lower the counts of slides, chunks and injections to what the data and the bank allow, and say so."""
     has_trials, notes, slides = bool(usable_trials(timeline, ifos).any(axis=1).all()), [], {}
-    for kind, ring in ("short", timeline.trials_per_block), ("long", timeline.blocks):
-        wanted = getattr(settings.slides, kind)
-        slides[kind] = min(wanted, len(slide_offsets(ring, len(ifos))) - 1 if has_trials else 0)
-        if slides[kind] < wanted and has_trials:
+    for kind, most in most_slides(timeline, ifos).items():
+        slides[kind] = min(wanted := getattr(settings.slides, kind), most)
+        if slides[kind] < wanted and has_trials and len(ifos) > 1:
             notes.append(f"this span allows only {slides[kind]} {kind} slides, not the {wanted} asked for")
     sets = {name: each for name, each in settings.injections.sets.items() if each.count}
     if sets and not has_trials:
@@ -93,25 +120,76 @@ def _fit_counts(
     return settings.model_copy(update={"injections": settings.injections.model_copy(update={"sets": sets})}), notes
 
 
+def require_manageable(analysis: Analysis) -> None:
+    slides, chunks = analysis.settings.slides, analysis.settings.bank.chunks
+    parts = sum(
+        each.count / analysis.settings.injections.per_job for each in analysis.settings.injections.sets.values()
+    )
+    limits.require_within(
+        len(analysis.long_slide_groups) * chunks + parts,
+        limits.NODES,
+        "nodes",
+        "raise --slides-per-job or injections.per_job",
+    )
+    limits.require_within((slides.long + 1) * chunks, 4 * limits.NODES, "trigger files", "lower --bank-chunks")
+    limits.require_within(
+        analysis.timeline.trials * (slides.short + 1) * (slides.long + 1),
+        limits.TRIALS,
+        "trials",
+        "ask for fewer slides",
+    )
+
+
 def _check_simulation(settings: Settings, simulated: bool) -> None:
     simulation, data = settings.simulation, settings.data
-    if not simulated and (simulation.signal_snr or simulation.glitches_per_hour):
-        raise BadInput("rehearsal signals and glitches go into simulated noise only; drop them, or drop --strain")
+    if not simulated and (simulation.signal_snr or simulation.glitches_per_hour or simulation.drift_amplitude):
+        raise BadInput(
+            "rehearsal signals, glitches and drift go into simulated noise only; drop them, or use --data simulated"
+        )
     if simulation.signal_snr and not -data.on_source_after_s < simulation.signal_lead_s <= data.on_source_before_s:
         raise BadInput("simulation.signal_lead_s puts the signal outside the on-source window; bring it inside")
+
+
+def _named_in_run_folder(
+    files: Sequence[StrainFile], span: tuple[int, int], settings: Settings
+) -> tuple[StrainFile, ...]:
+    """The files that the span needs. Local ones are linked under plain names, whatever the user calls them."""
+    used, named = [file for file in files if file.start_gps < span[1] and file.end_gps > span[0]], []
+    for index, file in enumerate(used):
+        if file.sample_rate_hz and file.sample_rate_hz < settings.search.sample_rate_hz:
+            raise BadInput(
+                f"{file.source} is sampled at {file.sample_rate_hz} Hz; give {settings.search.sample_rate_hz} Hz or more"
+            )
+        if any(other.ifo == file.ifo and other.sample_rate_hz != file.sample_rate_hz for other in used):
+            raise BadInput(f"the {file.ifo} files differ in sample rate; give files of one rate")
+        ending, name = "gwf" if file.channel else "hdf5", file.source.rpartition("/")[2]
+        if file.path:
+            place = {"path": f"inputs/strain/{index:03d}-{file.ifo}.{ending}", "sha256": sha256_of(Path(file.source))}
+            size_mb = Path(file.source).stat().st_size / 1e6
+        else:
+            place = {"path": f"work/download/{Path(name).stem}.{ending}" if file.is_download else name}
+            size_mb = (file.end_gps - file.start_gps) * UNSEEN_MB_PER_S * (file.sample_rate_hz or 16384) / 16384
+        named.append(file.model_copy(update={**place, "size_mb": round(size_mb, 1)}))
+    return tuple(named)
+
+
+def _cautions(timeline: Timeline, ifos: Sequence[Ifo]) -> list[str]:
+    on_source = segment(timeline.on_source_start_gps, timeline.on_source_start_gps + timeline.trial_s)
+    gated = [ifo for ifo in ifos if segmentlist(map(segment, timeline.gates[ifo])).intersects_segment(on_source)]
+    alone = f"this is a SINGLE-DETECTOR search of {ifos[0]}, with no coherence test and no time slides"
+    return [alone] * (len(ifos) == 1) + [f"one of your {ifo} gates lies in the on-source window" for ifo in gated]
 
 
 def make_plan(
     trigger: Trigger,
     settings: Settings,
+    available: Availability,
     *,
-    strain_paths: Sequence[Path] = (),
     bank_path: Path | None = None,
     region: PixelMap | PointList | None = None,
     allow_short_data: bool = False,
-    warnings: Sequence[str] = (),
 ) -> Plan:
-    """Decide everything about a run. Without ``strain_paths`` its noise is simulated.
+    """Decide everything about a run.
 
     Raises
     ------
@@ -120,31 +198,22 @@ def make_plan(
     NotAnalysable
         If the data are missing or too short, or the on-source is vetoed.
     """
-    _check_simulation(settings, simulated=not strain_paths)
-    if len(settings.data.ifos) == 1:
-        raise BadInput("a coherent search needs two detectors; name more in --ifos")
-    user_bank = read_bank(bank_path, settings.bank, settings.search.f_low_hz) if bank_path else None
-    templates = _corner_templates(settings) if user_bank is None else user_bank
+    _check_simulation(settings, simulated=available.simulated_run is not None)
+    user_bank, notes = _user_bank(bank_path, settings) if bank_path else (None, [])
+    templates = corner_templates(settings.bank, settings.search.f_low_hz) if user_bank is None else user_bank
     _check_waveforms(templates, settings)
-    for injection_set in settings.injections.sets.values():
-        require_time_domain(injection_set.approximant)
 
-    files = [stretch for path in strain_paths for stretch in describe_strain_file(path, settings.data.channels)]
-    simulated_run = None if strain_paths else settings.simulation.observing_run or run_at(trigger.gps)
-    stretches, dropped = ({}, []) if simulated_run else spans.detectors_with_data(files, trigger.gps, settings)
-    ifos = tuple(sorted(settings.data.ifos or RUNS[simulated_run].usual_ifos if simulated_run else stretches))
-    span = spans.choose_span(trigger.gps, list(stretches.values()), settings.data.span_s)
-    if span[1] - span[0] < spans.LEAST_DATA_S:
-        raise NotAnalysable(f"the detectors share {span[1] - span[0]} s of data; give at least {spans.LEAST_DATA_S} s")
-    timeline = spans.lay_out_trials(trigger.gps, span, float(durations_s(templates).max()), settings)
-    for ifo in ifos:
-        if touches_veto(np.array([timeline.on_source_start_gps]), timeline.trial_s, timeline.vetoes.get(ifo, ()))[0]:
-            raise NotAnalysable(f"the on-source window is vetoed in {ifo}; leave that detector out with --ifos")
+    choice = spans.choose_network(
+        available.detectors, trigger, available.simulated_run or run_at(trigger.gps), settings
+    )
+    ifos, detectors = choice.ifos, {ifo: available.detectors[ifo] for ifo in choice.ifos}
+    timeline = spans.lay_out_trials(trigger.gps, choice.span, float(durations_s(templates).max()), settings)
+    timeline = spans.with_segments(timeline, detectors)
     shortfalls = _shortfalls(timeline, ifos, settings)
     if shortfalls and not allow_short_data:
         raise NotAnalysable(f"too little data: {shortfalls[0]}; give more, or go on with --allow-short-data")
 
-    settings, notes = _fit_counts(settings, timeline, ifos, user_bank)
+    settings, lowered = _fit_counts(settings, timeline, ifos, user_bank)
     patch = sky_patch(trigger, region, Network.at(ifos, trigger.gps), settings)
     chirp_masses = chirp_mass(templates["mass1"], templates["mass2"])
     analysis = Analysis(
@@ -153,13 +222,19 @@ def make_plan(
         ifos=ifos,
         settings=settings,
         timeline=timeline,
-        simulated_run=simulated_run,
-        strain_files=tuple(spans.files_in_span(files, ifos, span, settings)),
+        simulated_run=available.simulated_run,
+        strain_files=_named_in_run_folder(
+            [file for each in detectors.values() for file in each.files], choice.span, settings
+        ),
         bank_file=paths.PLACED_BANK if user_bank is None else paths.USER_BANK,
+        bank_bands=() if user_bank is not None or settings.bank.is_lattice else chirp_mass_bands(settings.bank),
+        long_slide_groups=settings.slides.grouped(0, settings.slides.long),
+        injection_batches={name: (each.count,) for name, each in settings.injections.sets.items()},
         chirp_mass_range=(chirp_masses.min(), chirp_masses.max()),
         sky_points=len(patch.grid.points),
         sky_description=patch.description,
-        warnings=(*warnings, *dropped, *shortfalls, *notes),
+        notes=(*available.notes, *notes),
+        warnings=(*available.warnings, *choice.dropped, *_cautions(timeline, ifos), *shortfalls, *lowered),
     )
-    content = analysis.model_dump_json().encode() + templates.tobytes() + patch.grid.points.tobytes()
-    return Plan(analysis.model_copy(update={"run_id": hashlib.sha256(content).hexdigest()[:16]}), patch, user_bank)
+    require_manageable(analysis)
+    return Plan(analysis, patch, user_bank).changed()

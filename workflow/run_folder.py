@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-import fcntl
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from grbcoh import provenance
 from grbcoh.backends import condor
-from grbcoh.graph import Graph, build_graph
+from grbcoh.backends.engines import sole_use
+from grbcoh.backends.layout import DAG, LOG_FOLDER, PEGASUS_FOLDER, SUBMIT_FOLDER
+from grbcoh.graph import Graph, Node, build_graph
 from grbcoh.sites import Site
 from grbcoh_jobs import __version__, paths
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.errors import BadInput
-from grbcoh_jobs.storage import write_text
+from grbcoh_jobs.storage import RunFiles, write_text
 
 if TYPE_CHECKING:
     from grbcoh.planning import Plan
 
 PLAN = "plan.json"
-RUN_LOCK = ".run.lock"
-# The planner's entries, with the one that marks a run folder last; and those that jobs make.
-PLANNED = ("inputs", condor.SUBMIT_FOLDER, condor.LOG_FOLDER, condor.DAG, paths.ANALYSIS, PLAN)
+# The planner's entries, with those that mark a run folder last; and those that jobs make.
+PLANNED = ("inputs", SUBMIT_FOLDER, LOG_FOLDER, PEGASUS_FOLDER, DAG, paths.ANALYSIS, PLAN)
 PRODUCED = ("work", "results", "report")
 
 
@@ -36,53 +37,71 @@ class RunFolder:
     path: Path
     analysis: Analysis
     site: Site
-    box_opened_utc: str | None
+    backend: str = "condor"
+    planned_open: bool = False
+    box_opened_utc: str | None = None
 
     @classmethod
     def open(cls, path: Path) -> RunFolder:
         analysis = Analysis.load(path)
         plan = analysis.files(path).read_json(PLAN)
-        return cls(path.resolve(), analysis, Site.model_validate(plan["site"]), plan["box_opened_utc"])
+        return cls(
+            path.resolve(),
+            analysis,
+            Site.model_validate(plan["site"]),
+            plan["backend"],
+            plan["planned_open"],
+            plan["box_opened_utc"],
+        )
 
     @property
-    def graph(self) -> Graph:
-        return build_graph(self.analysis, box_open=self.box_opened_utc is not None)
+    def files(self) -> RunFiles:
+        return self.analysis.files(self.path)
 
-    def write_workflow(self, staging: Path) -> None:
-        """Write the DAG and ``plan.json`` of this folder into ``staging``."""
-        analysis, graph = self.analysis, self.graph
+    @cached_property
+    def graph(self) -> Graph:
+        return build_graph(self.analysis, self.box_opened_utc is not None, self.planned_open)
+
+    def unfinished_nodes(self) -> list[Node]:
+        """Nodes that lack an output, and all that depend on them. Outputs appear whole or not at all."""
+        lacking = {
+            node.name for node in self.graph.nodes if not all((self.path / name).is_file() for name in node.outputs)
+        }
+        return self.graph.with_descendants(lacking)
+
+    def write_into(self, staging: Path, record: dict[str, Any], what: str, after_opening: bool = False) -> None:
+        """Write all that follows from the analysis, and add ``what`` to the history in the provenance ``record``."""
+        analysis, graph, files = self.analysis, self.graph, self.analysis.files(staging)
         condor.write_dag(graph, analysis, self.site, self.path, staging)
+        if self.backend == "pegasus":
+            from grbcoh.backends import pegasus
+
+            pegasus.write_workflow(graph, analysis, self.site, self.path, staging)
+        history = [*record["history"], {"utc": provenance.now_utc(), "what": what, "after_opening": after_opening}]
+        changes = provenance.describe_graph(graph) | {"history": history, "box_opened_utc": self.box_opened_utc}
+        files.write_json(paths.PROVENANCE, record | changes)
+        write_text(staging / paths.ANALYSIS, analysis.model_dump_json(indent=1) + "\n")
         plan = {
             "grbcoh_version": __version__,
             "trigger": analysis.trigger.model_dump(),
             "ifos": analysis.ifos,
+            "single_detector": len(analysis.ifos) == 1,
             "span_gps": [analysis.timeline.start_gps, analysis.timeline.end_gps],
             "trials": trial_counts(analysis),
             "sky_points": analysis.sky_points,
             "site": self.site.model_dump(),
+            "backend": self.backend,
+            "planned_open": self.planned_open,
             "box_opened_utc": self.box_opened_utc,
             "nodes": [
                 {"name": node.name, "kind": node.kind, "parents": graph.parents[node.name]} for node in graph.nodes
             ],
         }
-        analysis.files(staging).write_json(PLAN, plan)
+        files.write_json(PLAN, plan)
 
-
-def now_utc() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")
-
-
-@contextmanager
-def sole_use(folder: Path) -> Iterator[None]:
-    """Refuse a folder in which DAGMan or another grbcoh command is at work."""
-    if (folder / condor.DAG_LOCK).exists():
-        raise BadInput(f"DAGMan is running in {folder}; wait for it, or if it is gone delete {condor.DAG_LOCK}")
-    with (folder / RUN_LOCK).open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise BadInput(f"another grbcoh command is at work in {folder}; wait for it to end") from None
-        yield
+    def rewrite(self, what: str, after_opening: bool = False) -> None:
+        with _staging(self.path) as staging:
+            self.write_into(staging, self.files.read_json(paths.PROVENANCE), what, after_opening)
 
 
 def require_plannable(folder: Path) -> None:
@@ -92,7 +111,7 @@ def require_plannable(folder: Path) -> None:
     if any(path.is_file() for name in PRODUCED for path in (folder / name).rglob("*")):
         raise BadInput(f"{folder} already has results; choose another folder with --out, or delete it")
     in_the_way = [name for name in PLANNED if (folder / name).exists()]
-    if in_the_way and not all((folder / name).is_file() for name in (paths.ANALYSIS, condor.DAG)):
+    if in_the_way and not all((folder / name).is_file() for name in (paths.ANALYSIS, DAG)):
         raise BadInput(f"{folder} is not a run folder, and has its own {in_the_way[0]}; choose another with --out")
 
 
@@ -110,36 +129,50 @@ def _staging(folder: Path) -> Iterator[Path]:
         if is_new:
             staging.rename(folder)
             return
+        (folder / LOG_FOLDER).mkdir(exist_ok=True)
+        # They describe the old DAG: its rescue files would mark nodes of the new one as done.
+        for leftover in folder.glob(f"{DAG}.*"):
+            leftover.replace(folder / LOG_FOLDER / leftover.name)
         for name in PLANNED:
             for source in filter(Path.is_file, [staging / name, *(staging / name).rglob("*")]):
                 os.renames(source, folder / source.relative_to(staging))
-        (folder / condor.LOG_FOLDER).mkdir(exist_ok=True)
-        # They describe the old DAG, and would mark nodes of the new one as done.
-        for rescue in folder.glob(f"{condor.DAG}.rescue*"):
-            rescue.replace(folder / condor.LOG_FOLDER / rescue.name)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def create_run_folder(plan: Plan, site: Site, folder: Path, open_box: bool) -> RunFolder:
-    run = RunFolder(folder.resolve(), plan.analysis, site, now_utc() if open_box else None)
+def _link(link: Path, target: Path) -> None:
+    link.parent.mkdir(parents=True, exist_ok=True)
+    link.symlink_to(target)
+
+
+def create_run_folder(
+    plan: Plan, site: Site, folder: Path, open_box: bool, backend: str = "condor", command: str = ""
+) -> RunFolder:
+    analysis = plan.analysis
+    run = RunFolder(folder.resolve(), analysis, site, backend, open_box, provenance.now_utc() if open_box else None)
     require_plannable(run.path)
     with sole_use(run.path) if run.path.exists() else nullcontext(), _staging(run.path) as staging:
-        files, grid = plan.analysis.files(staging), plan.patch.grid
-        write_text(staging / paths.ANALYSIS, plan.analysis.model_dump_json(indent=1) + "\n")
+        files, grid = analysis.files(staging), plan.patch.grid
         files.write_arrays(
             paths.SKY, points=grid.points, refine_radius_rad=grid.refine_radius_rad, samples=plan.patch.samples
         )
         if plan.user_bank is not None:
             files.write_arrays(paths.USER_BANK, templates=plan.user_bank)
-        run.write_workflow(staging)
+        if analysis.shared_bank:
+            _link(staging / paths.PLACED_BANK, Path(analysis.shared_bank.folder, paths.PLACED_BANK))
+        for file in analysis.strain_files:
+            if file.sha256:
+                _link(staging / file.path, Path(file.source))
+        run.write_into(
+            staging,
+            provenance.new_record(command, plan.input_sha256),
+            "planned with the box open" if open_box else "planned",
+        )
     return run
 
 
 def record_opening(run: RunFolder) -> RunFolder:
     """Turn a closed run into an open one, whose graph has the on-source result in it."""
-    opened = RunFolder(run.path, run.analysis, run.site, run.box_opened_utc or now_utc())
-    (run.path / paths.REPORT).unlink(missing_ok=True)
-    with _staging(run.path) as staging:
-        opened.write_workflow(staging)
+    opened = replace(run, box_opened_utc=provenance.now_utc())
+    opened.rewrite(f"the box was opened by {provenance.user()}")
     return opened

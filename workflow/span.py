@@ -3,54 +3,127 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
 
+import numpy as np
 from igwn_segments import segment, segmentlist
 
-from grbcoh_jobs.analysis import StrainFile, Timeline
-from grbcoh_jobs.errors import BadInput, NotAnalysable
+from grbcoh.data.availability import Detector
+from grbcoh_jobs.analysis import Timeline, Trigger
+from grbcoh_jobs.background.slides import EARTH_RADIUS_S
+from grbcoh_jobs.errors import NotAnalysable
 from grbcoh_jobs.search.filter import FILTER_PAD_S
-from grbcoh_jobs.settings import Ifo, Settings
+from grbcoh_jobs.settings import Ifo, Intervals, ObservingRun, Settings
+from grbcoh_jobs.sky.network import Network
+from grbcoh_jobs.sky.sphere import to_vectors
 from grbcoh_jobs.strain.bandpass import edge_s
 from grbcoh_jobs.strain.conditioning import BUFFER_MARGIN_S
+from grbcoh_jobs.strain.observing_runs import model_psd
 
 # Below this there is not even a PSD.
 LEAST_DATA_S = 16
+# A span this close to the longest on offer is as good.
+LIKE_SPAN_FRACTION = 0.8
+
+
+@dataclass(frozen=True)
+class Choice:
+    """``dropped`` says why each other detector was left out."""
+
+    ifos: tuple[Ifo, ...]
+    span: tuple[int, int]
+    dropped: list[str]
 
 
 def on_source_gps(gps: float, settings: Settings) -> tuple[float, float]:
     return gps - settings.data.on_source_before_s, gps + settings.data.on_source_after_s
 
 
-def stretches_around(files: Sequence[StrainFile], gps: float, settings: Settings) -> dict[Ifo, segment]:
-    """For each detector that has one, its unbroken stretch of data around the on-source window."""
-    window = segment(*on_source_gps(gps, settings)).protract(edge_s(settings.search.f_low_hz) + 1)
-    found = {}
-    for ifo in sorted({file.ifo for file in files}):
-        science = segmentlist(segment(file.start_gps, file.end_gps) for file in files if file.ifo == ifo).coalesce()
-        if window in science:
-            found[ifo] = science[science.find(window)]
-    return found
+def _stretch_or_fault(ifo: Ifo, detector: Detector, gps: float, settings: Settings) -> segment | str:
+    """A detector's unbroken whole seconds around the on-source window, or why it cannot be used."""
+    on_source = segment(*on_source_gps(gps, settings))
+    window = on_source.protract(edge_s(settings.search.f_low_hz) + 1)
+    if window not in detector.science:
+        nearest = min(detector.science, key=lambda each: min(abs(end - gps) for end in each), default=None)
+        held = f"its nearest runs from {nearest[0]:.0f} to {nearest[1]:.0f}" if nearest else "it has none near"
+        return f"{ifo} has no science data around GPS {gps:.3f} ({held})"
+    for reason, times in detector.vetoes.items():
+        if times.intersects_segment(on_source.protract(EARTH_RADIUS_S)):
+            return f"the on-source window is vetoed in {ifo} ({reason})"
+    start_gps, end_gps = detector.science[detector.science.find(window)]
+    return segment(math.ceil(start_gps), math.floor(end_gps))
 
 
-def detectors_with_data(
-    files: Sequence[StrainFile], gps: float, settings: Settings
-) -> tuple[dict[Ifo, segment], list[str]]:
-    """The detectors to analyse with their stretches of data, and why any in the files was dropped."""
-    stretches, named = stretches_around(files, gps, settings), settings.data.ifos
+def _squared_ranges(ifos: Sequence[Ifo], trigger: Trigger, run: ObservingRun, settings: Settings) -> dict[Ifo, float]:
+    """For an inspiral from the burst's direction, in the run's model noise and an arbitrary unit."""
+    bins = np.arange(settings.search.f_low_hz, settings.search.f_high_hz, dtype=int)
+    antenna = np.abs(Network.at(ifos, trigger.gps).response(to_vectors(trigger.ra_deg, trigger.dec_deg)))
+    heard = [np.sum(bins ** (-7 / 3) / model_psd(ifo, run, 1, settings.search.sample_rate_hz)[bins]) for ifo in ifos]
+    return dict(zip(ifos, antenna**2 * heard, strict=True))
 
-    def lack(ifo: Ifo) -> str:
-        own = [file for file in files if file.ifo == ifo]
-        held = f"run from {min(f.start_gps for f in own)} to {max(f.end_gps for f in own)}" if own else "hold none"
-        return f"{ifo} has no science data around GPS {gps:.3f} (the files {held})"
 
-    if missing := [ifo for ifo in named if ifo not in stretches]:
-        raise NotAnalysable(f"{lack(missing[0])}; give its file with --strain, or leave it out of --ifos")
-    dropped = [] if named else [lack(ifo) for ifo in sorted({file.ifo for file in files} - stretches.keys())]
-    if len(stretches) < 2:
-        cause = "; ".join(dropped) or f"the files hold science data of {', '.join(stretches) or 'no detector'} only"
-        raise NotAnalysable(f"{cause}; a coherent search needs two detectors, so check --strain and the burst's time")
-    return {ifo: stretches[ifo] for ifo in named or stretches}, [f"{reason}, and is left out" for reason in dropped]
+def _best_network(stretches: Mapping[Ifo, segment], trigger: Trigger, run: ObservingRun, settings: Settings) -> Choice:
+    """Of networks with enough data and nearly the greatest range, the most sensitive that has about the longest span."""
+    data, squares = settings.data, _squared_ranges(list(stretches), trigger, run, settings)
+    sizes = range(min(2, len(stretches)), len(stretches) + 1)
+    spans = {
+        ifos: choose_span(trigger.gps, [stretches[ifo] for ifo in ifos], data.span_s)
+        for size in sizes
+        for ifos in combinations(sorted(stretches), size)
+    }
+    lengths_s = {ifos: end - start for ifos, (start, end) in spans.items()}
+    ranges = {ifos: math.sqrt(sum(squares[ifo] for ifo in ifos)) for ifos in spans}
+    options = [ifos for ifos in spans if lengths_s[ifos] >= data.min_span_s] or list(spans)
+    options = [
+        ifos for ifos in options if ranges[ifos] * (1 + data.least_gain) >= max(map(ranges.__getitem__, options))
+    ]
+    options = [
+        ifos for ifos in options if lengths_s[ifos] >= LIKE_SPAN_FRACTION * max(map(lengths_s.__getitem__, options))
+    ]
+    best, dropped = max(options, key=lambda ifos: (ranges[ifos], len(ifos))), []
+    for ifo in sorted(stretches.keys() - set(best)):
+        wider = tuple(sorted((*best, ifo)))
+        gain = ranges[wider] / ranges[best] - 1
+        dropped.append(
+            f"{ifo} would cut the span from {lengths_s[best]} s to {lengths_s[wider]} s, for {gain:.0%} more range"
+        )
+    return Choice(best, spans[best], dropped)
+
+
+def choose_network(
+    detectors: Mapping[Ifo, Detector], trigger: Trigger, run: ObservingRun, settings: Settings
+) -> Choice:
+    """The detectors that the user names, or else the best of those that are usable.
+
+    Raises
+    ------
+    NotAnalysable
+        If a named detector, or every detector, lacks data or is vetoed at the on-source.
+    """
+    found = {ifo: _stretch_or_fault(ifo, detector, trigger.gps, settings) for ifo, detector in detectors.items()}
+    stretches = {ifo: stretch for ifo, stretch in found.items() if not isinstance(stretch, str)}
+    faults = [fault for fault in found.values() if isinstance(fault, str)]
+    if not stretches:
+        raise NotAnalysable(
+            "; ".join(faults or ["no detector has data near the burst"]) + "; check the time and the data"
+        )
+    if settings.data.ifos and faults:
+        raise NotAnalysable(f"{faults[0]}; leave it out of --ifos")
+    if settings.data.ifos:
+        choice = Choice(
+            tuple(sorted(stretches)), choose_span(trigger.gps, list(stretches.values()), settings.data.span_s), []
+        )
+    elif len(stretches) == 1 and not settings.data.single_detector:
+        raise NotAnalysable(
+            "; ".join([*faults, f"only {min(stretches)} is usable; search it alone with --ifos {min(stretches)}"])
+        )
+    else:
+        choice = _best_network(stretches, trigger, run, settings)
+    if (length_s := choice.span[1] - choice.span[0]) < LEAST_DATA_S:
+        raise NotAnalysable(f"the detectors share {length_s} s of data; give at least {LEAST_DATA_S} s")
+    return Choice(choice.ifos, choice.span, [f"{reason}, so it is left out" for reason in (*faults, *choice.dropped)])
 
 
 def choose_span(gps: float, stretches: Sequence[segment], span_s: int) -> tuple[int, int]:
@@ -59,20 +132,6 @@ def choose_span(gps: float, stretches: Sequence[segment], span_s: int) -> tuple[
     latest = min((stretch[1] for stretch in stretches), default=math.inf)
     start = int(max(min(round(gps) - span_s // 2, latest - span_s), earliest))
     return start, int(min(start + span_s, latest))
-
-
-def files_in_span(
-    files: Sequence[StrainFile], ifos: Sequence[Ifo], span: tuple[int, int], settings: Settings
-) -> list[StrainFile]:
-    used = [file for file in files if file.ifo in ifos and file.start_gps < span[1] and file.end_gps > span[0]]
-    for file in used:
-        if file.sample_rate_hz < settings.search.sample_rate_hz:
-            raise BadInput(
-                f"{file.path} is sampled at {file.sample_rate_hz} Hz; give {settings.search.sample_rate_hz} Hz or more"
-            )
-        if any(other.ifo == file.ifo and other.sample_rate_hz != file.sample_rate_hz for other in used):
-            raise BadInput(f"the {file.ifo} files differ in sample rate; give files of one rate")
-    return sorted(set(used), key=lambda file: (file.ifo, file.start_gps, file.path))
 
 
 def lay_out_trials(gps: float, span: tuple[int, int], longest_template_s: float, settings: Settings) -> Timeline:
@@ -95,3 +154,19 @@ def lay_out_trials(gps: float, span: tuple[int, int], longest_template_s: float,
         longest_template_s=longest_template_s,
         vetoes=settings.data.vetoes,
     )
+
+
+def with_segments(timeline: Timeline, detectors: Mapping[Ifo, Detector]) -> Timeline:
+    """The timeline with these detectors' science time, vetoes and gates, as far as they lie near its span."""
+    near = segment(timeline.start_gps, timeline.end_gps).protract((timeline.end_gps - timeline.start_gps) / 8)
+
+    def clipped(*lists: segmentlist) -> Intervals:
+        joined = segmentlist(each for times in lists for each in times).coalesce() & segmentlist([near])
+        return tuple((float(start), float(end)) for start, end in joined)
+
+    lists = {
+        "science": {ifo: clipped(each.science) for ifo, each in detectors.items()},
+        "vetoes": {ifo: clipped(*each.vetoes.values()) for ifo, each in detectors.items()},
+        "gates": {ifo: clipped(each.gates) for ifo, each in detectors.items()},
+    }
+    return timeline.model_copy(update=lists)

@@ -19,18 +19,33 @@ if TYPE_CHECKING:
 
 
 def _table(rows: dict[str, str]) -> list[str]:
-    return [f"  {name:<12}{value}" for name, value in rows.items()]
+    width = max(12, *(len(name) + 2 for name in rows))
+    return [f"  {name:<{width}}{value}" for name, value in rows.items()]
 
 
 def _heading(run: RunFolder) -> str:
-    return f"GRB {run.analysis.trigger.name}" + (": SIMULATED data" if run.analysis.simulated else "")
+    labels = ["SIMULATED data"] * run.analysis.simulated + ["SINGLE-DETECTOR search"] * (len(run.analysis.ifos) == 1)
+    return f"GRB {run.analysis.trigger.name}" + (f": {', '.join(labels)}" if labels else "")
+
+
+def submission(run: RunFolder, folder_as_given: Path) -> list[str]:
+    command = submit_command(folder_as_given)
+    if run.backend == "pegasus":
+        from grbcoh.backends.pegasus import plan_command
+
+        command = plan_command(folder_as_given)
+    here = ["or run it on this machine:", f"  grbcoh run {shlex.quote(str(folder_as_given))}"]
+    return ["Submit it:", f"  {command}", *([] if any(file.is_remote for file in run.analysis.strain_files) else here)]
 
 
 def _describe_bank(plan: Plan) -> str:
     bank = plan.analysis.settings.bank
     if plan.user_bank is None:
         ranges = f"{bank.mass1_min:g}-{bank.mass1_max:g} and {bank.mass2_min:g}-{bank.mass2_max:g} solar masses"
-        return f"placed by a node: {ranges}, match {bank.min_match:g}"
+        spins = (
+            f", spins to {bank.ns_spin_max:g} and {bank.bh_spin_max:g}" if bank.ns_spin_max or bank.bh_spin_max else ""
+        )
+        return f"to be placed: {ranges}{spins}{', EM-bright only' * bank.em_bright}, match {bank.min_match:g}"
     waveforms = Counter(name.decode() for name in plan.user_bank["approximant"].tolist())
     return "yours: " + ", ".join(f"{count} {name}" for name, count in waveforms.items())
 
@@ -50,18 +65,14 @@ def _describe_cost(plan: Plan) -> str:
 
 
 def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
-    analysis, trigger, timeline, settings = (
-        run.analysis,
-        run.analysis.trigger,
-        run.analysis.timeline,
-        run.analysis.settings,
-    )
+    analysis = run.analysis
+    trigger, timeline, settings = analysis.trigger, analysis.timeline, analysis.settings
     trials, kinds = trial_counts(analysis), Counter(node.kind for node in run.graph.nodes)
     rows = {
         "burst": f"GPS {trigger.gps:.3f}, RA {trigger.ra_deg:.3f}, Dec {trigger.dec_deg:.3f}",
         "detectors": " ".join(analysis.ifos),
         "data": (
-            f"SIMULATED {analysis.simulated_run} noise; for real data, give --strain with files from gwosc.org"
+            f"SIMULATED {analysis.simulated_run} noise; for real data, give --data gwosc or --strain FILE..."
             if analysis.simulated
             else f"{len({file.path for file in analysis.strain_files})} strain files"
         ),
@@ -77,17 +88,16 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         "injections": ", ".join(f"{each.count} {name}" for name, each in settings.injections.sets.items()) or "none",
         "nodes": f"{kinds.total():,}: " + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
         "CPU time": _describe_cost(plan),
+        "site": run.site.description or "your own",
         "box": "opens when the run ends" if run.box_opened_utc else "closed until `grbcoh open-box`",
     }
     return "\n".join(
         [
             _heading(run),
             *_table(rows),
+            *(f"Note: {note}." for note in analysis.notes),
             *(f"Warning: {warning}." for warning in analysis.warnings),
-            "Submit it:",
-            f"  {submit_command(folder_as_given)}",
-            "or run it on this machine:",
-            f"  grbcoh run {shlex.quote(str(folder_as_given))}",
+            *submission(run, folder_as_given),
         ]
     )
 
@@ -108,5 +118,5 @@ def result_summary(run: RunFolder) -> str:
         result = run.analysis.files(run.path).read_json(paths.OPEN_BOX)
         rows = {"event": _describe_event(result["event"]), "p-value": describe_p_value(result)}
         for name, exclusion in result["exclusion"].items():
-            rows |= {f"{name} {level}% ": describe_distance(exclusion, level) for level in exclusion["mpc"]}
+            rows |= {f"{name} {level}%": describe_distance(exclusion, level) for level in exclusion["mpc"]}
     return "\n".join([_heading(run), *_table(rows | {"report": str(run.path / paths.REPORT)})])

@@ -1,43 +1,95 @@
-"""The one place where users' text files are decoded."""
+"""The one place where users' text files are decoded: plain text, TOML, JSON and XML, gzipped or not."""
 
 from __future__ import annotations
 
 import codecs
+import gzip
+import json
+import re
 import tomllib
+import zlib
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
+from grbcoh import limits
 from grbcoh_jobs.errors import BadInput
 
 _MARKED_ENCODINGS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+_DECLARED_ENCODING = re.compile(
+    rb"""\s*<\?xml[^>]*encoding *= *["'](ISO-8859-\d+|windows-125\d|latin-?1)["']""", re.IGNORECASE
+)
+_TYPOGRAPHY = str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
+)
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or what a byte-order mark declares, with any line ending."""
+def _read_bytes(path: Path, limit_mb: int) -> bytes:
     try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise BadInput(f"cannot read {path} ({error.strerror}); check the path") from error
-    encoding = next((name for marks, name in _MARKED_ENCODINGS if raw.startswith(marks)), "utf-8-sig")
+        with path.open("rb") as file:
+            is_packed = file.peek(2).startswith(b"\x1f\x8b")
+            raw = (gzip.GzipFile(fileobj=file) if is_packed else file).read(limit_mb * 10**6 + 1)
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise BadInput(f"cannot read {path} ({getattr(error, 'strerror', None) or error}); check the file") from error
+    if len(raw) > limit_mb * 10**6:
+        raise BadInput(f"{path} is past the limit of {limit_mb} MB; check that it is the right file")
+    return raw
+
+
+def _encoding(raw: bytes) -> str:
+    for marks, name in _MARKED_ENCODINGS:
+        if raw.startswith(marks):
+            return name
+    if len(raw) >= 4 and (raw[0] == raw[2] == 0) != (raw[1] == raw[3] == 0):
+        return "utf-16-le" if raw[0] else "utf-16-be"
+    return declared[1].decode() if (declared := _DECLARED_ENCODING.match(raw)) else "utf-8"
+
+
+def read_text(path: Path, limit_mb: int = limits.TEXT_FILE_MB) -> str:
+    """UTF-8, UTF-16 or what the file declares, with any line ending."""
+    raw = _read_bytes(path, limit_mb)
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        raise BadInput(f"{path} is not UTF-8 text (at byte {error.start}); save it as UTF-8") from error
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        text = raw.decode(_encoding(raw))
+    except (UnicodeDecodeError, LookupError) as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise BadInput(f"line {line} of {path} is not UTF-8 text; save the file as UTF-8") from error
+    if "\0" in text:
+        raise BadInput(f"{path} is not text; check that it is the right file")
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def plain(text: str) -> str:
+    """Papers and web pages print minus signs and spaces that `float` does not know."""
+    return text.translate(_TYPOGRAPHY)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = plain(read_text(path))
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise BadInput(
-            f'{path} is not TOML ({error}); write [section] and key = value, with "quotes" on text'
-        ) from error
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        mend = 'write [section] and key = value, with "quotes" on text, decimal points, and # before remarks'
+        raise BadInput(f"{path} is not TOML ({error}); {mend}") from error
 
 
-def plain_minus(text: str) -> str:
-    """Papers and web pages print a minus sign that `float` does not know."""
-    return text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+def parse_json(text: str, path: Path) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"{path} is not JSON ({error}); give the whole file") from error
+
+
+def parse_xml(text: str, path: Path) -> ElementTree.Element:
+    """The root, with namespaces dropped from the tags."""
+    if "<!ENTITY" in text:
+        raise BadInput(f"{path} declares XML entities, which are never expanded; remove its <!ENTITY> lines")
+    try:
+        root = ElementTree.fromstring(text.lstrip())
+    except (ElementTree.ParseError, ValueError) as error:
+        raise BadInput(f"{path} is not well-formed XML ({error}); give the whole file") from error
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root

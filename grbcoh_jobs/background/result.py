@@ -27,6 +27,8 @@ def event_result(
         for name, results in injection_sets.items()
     }
     return {
+        "ifos": analysis.ifos,
+        "single_detector": len(analysis.ifos) == 1,
         "event": describe_trigger(event, analysis.ifos) if statistic else None,
         **asdict(significance(statistic, background, sources, analysis.timeline.trials_per_block)),
         "exclusion_mpc": {name: each["mpc"] for name, each in exclusions.items()},

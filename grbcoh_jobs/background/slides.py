@@ -76,6 +76,13 @@ class SlidTrials:
     short_slide: np.ndarray
     sources: np.ndarray
 
+    @property
+    def counts(self) -> dict[str, int]:
+        """Each count includes those before it."""
+        unslid = self.long_slide == 0
+        zero_lag = unslid & (self.short_slide == 0)
+        return {"zero_lag": int(zero_lag.sum()), "short_slides": int(unslid.sum()), "total": len(unslid)}
+
 
 def slid_trials(
     timeline: Timeline, ifos: Sequence[Ifo], slides: SlideSettings, long_slides: Sequence[int] | None = None
@@ -95,11 +102,4 @@ def slid_trials(
 
 
 def trial_counts(analysis: Analysis) -> dict[str, int]:
-    """Each count includes those before it."""
-    trials = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides)
-    unslid = trials.long_slide == 0
-    return {
-        "zero_lag": int(np.sum(unslid & (trials.short_slide == 0))),
-        "short_slides": int(unslid.sum()),
-        "total": len(unslid),
-    }
+    return slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides).counts

@@ -95,7 +95,7 @@ def _lattice(metric: FlatMetric, band: Band, probes: np.ndarray, coordinates: np
     return masses[(missed_by < 0.02 * radius) & band.holds(masses)]
 
 
-def _cover(coordinates: np.ndarray, uncovered: np.ndarray, radius: float) -> list[int]:
+def cover(coordinates: np.ndarray, uncovered: np.ndarray, radius: float) -> list[int]:
     """Sweep along the widest axis, covering the first bare probe with the neighbour that covers the most."""
     tree, chosen = KDTree(coordinates), []
     for probe in np.flatnonzero(uncovered)[np.argsort(coordinates[uncovered, 0], kind="stable")]:
@@ -120,11 +120,6 @@ def _survey(band: Band, frequencies_hz: np.ndarray, inverse_psd: np.ndarray) -> 
     return metric, radius, len(np.unique(_nearest_lattice_points(metric.coordinates(probes)[:, :2], radius) @ [1, 1j]))
 
 
-def network_inverse_psd(response: np.ndarray, inverse_psds: np.ndarray) -> np.ndarray:
-    """A coherent match weighs each detector by how well it hears the patch; ``response`` is (point, detector)."""
-    return np.mean(np.abs(response) ** 2, axis=0) @ inverse_psds
-
-
 def _place_in_band(band: Band, frequencies_hz: np.ndarray, inverse_psd: np.ndarray, beside: np.ndarray) -> np.ndarray:
     radius = np.sqrt(1 - band.region.min_match)
     metric, lattice_radius, cells = _survey(band, frequencies_hz, inverse_psd)
@@ -133,7 +128,7 @@ def _place_in_band(band: Band, frequencies_hz: np.ndarray, inverse_psd: np.ndarr
 
     lattice = _lattice(metric, band, probes, coordinates, lattice_radius)
     uncovered = KDTree(metric.coordinates(np.concatenate([lattice, beside]))).query(coordinates)[0] > radius
-    return np.concatenate([lattice, probes[_cover(coordinates, uncovered, radius)]])
+    return np.concatenate([lattice, probes[cover(coordinates, uncovered, radius)]])
 
 
 def place_templates(region: BankSettings, frequencies_hz: np.ndarray, inverse_psd: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from grbcoh_jobs import kernels
 from grbcoh_jobs.bank.templates import duration_s, isco_hz
 from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.strain.series import STRAIN_UNIT
 
 # A template's band ends on multiples of this, so that it is the same whatever the length of the FFT.
 FREQUENCY_CELL_HZ = 0.125
@@ -21,6 +22,8 @@ EDGE_HZ = 1.0
 LOWER_EDGE_FRACTION = 1 / 40
 PHASING_ORDERS = 8
 FADE_IN_FRACTION = 0.05
+# IMRPhenomD departs from TaylorF2 smoothly enough, below this total mass, for straight lines between such knots.
+KNOT_HZ, HEAVIEST_INTERPOLATED = 1.0, 30
 
 
 @dataclass(frozen=True)
@@ -62,15 +65,84 @@ def _frequency_tables(length_s: int, f_high_hz: float) -> tuple[np.ndarray, ...]
     return x, np.log(x), x**-5, ((x**3 / 100) ** (-7 / 6)).astype(np.float32)
 
 
-def _taylor_f2(template: np.void, length_s: int, first: int, end: int, f_high_hz: float) -> np.ndarray:
-    """LAL's TaylorF2 up to a constant factor; compiled here because LAL's own costs more than the filter."""
+def _in_kilograms_with_spins(template: np.void) -> tuple[float, ...]:
+    _, mass1, mass2, spin1z, spin2z, *_ = template.tolist()
+    return mass1 * lal.MSUN_SI, mass2 * lal.MSUN_SI, 0, 0, spin1z, 0, 0, spin2z
+
+
+def _unwrapped(phases: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+    """Each step is taken nearest to the slope before it: a shift in time can make wide steps exceed a half cycle."""
+    unwrapped, slope = phases.copy(), np.zeros(len(phases))
+    for column, step_hz in enumerate(np.diff(frequencies_hz), start=1):
+        expected = unwrapped[:, column - 1] + slope * step_hz
+        unwrapped[:, column] += 2 * np.pi * np.round((expected - phases[:, column]) / (2 * np.pi))
+        slope = (unwrapped[:, column] - unwrapped[:, column - 1]) / step_hz
+    return unwrapped
+
+
+def amplitudes_and_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Amplitude over ``f^(-7/6)``, and unwrapped phase in radians, shaped (template, frequency).
+
+    Only a waveform's departure from TaylorF2 is unwrapped, so the frequencies may be sparse.
+    """
+    total_mass, x = templates["mass1"] + templates["mass2"], np.cbrt(frequencies_hz)
+    series = np.array([phasing_series(*row) for row in templates[["mass1", "mass2", "spin1z", "spin2z"]].tolist()])
+    series = in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), total_mass)
+    powers = x ** (np.arange(PHASING_ORDERS)[:, None] - 5.0)
+    phases = -(series[:, 0] @ powers + series[:, 1] @ (powers * np.log(x)))
+    amplitudes = (frequencies_hz * total_mass[:, None] <= isco_hz(1)).astype(float)
+    others = np.flatnonzero(templates["approximant"] != b"TaylorF2")
+    if len(others):
+        sequence, options = lal.CreateREAL8Vector(len(frequencies_hz)), lal.CreateDict()
+        sequence.data[:] = frequencies_hz
+        values = np.array([_at_frequencies(template, sequence, options) for template in templates[others]])
+        amplitudes[others] = np.abs(values) * frequencies_hz ** (7 / 6) / STRAIN_UNIT
+        departures = np.angle(values * np.exp(-1j * phases[others]))
+        phases[others] += _unwrapped(departures, frequencies_hz)
+    return amplitudes, phases
+
+
+def _at_frequencies(template: np.void, sequence: lal.REAL8Vector, options: lal.Dict) -> np.ndarray:
+    """Models that LALSimulation cannot evaluate on a sparse grid are stood in for by IMRPhenomD."""
+    model = lalsimulation.IMRPhenomXAS if template["approximant"] == b"IMRPhenomXAS" else lalsimulation.IMRPhenomD
+    plus, _ = lalsimulation.SimInspiralChooseFDWaveformSequence(
+        0,
+        *_in_kilograms_with_spins(template),
+        float(template["f_lower_hz"]),
+        1e6 * lal.PC_SI,
+        0,
+        options,
+        model,
+        sequence,
+    )
+    return plus.data.data
+
+
+def _departure_from_taylor_f2(template: np.void, series: np.ndarray, first_knot: int, end_hz: float) -> np.ndarray:
+    """Rows of amplitude factor and cycles to add, at each multiple of `KNOT_HZ`."""
+    knots_hz = np.arange(first_knot, int(end_hz / KNOT_HZ) + 2) * KNOT_HZ
+    sequence, x = lal.CreateREAL8Vector(len(knots_hz)), np.cbrt(knots_hz)
+    sequence.data[:] = knots_hz
+    cycles = (np.polyval(series[0, ::-1], x) + np.polyval(series[1, ::-1], x) * np.log(x)) / x**5
+    ratio = _at_frequencies(template, sequence, lal.CreateDict()) * np.exp(2j * np.pi * cycles) * x**3.5
+    knots = np.zeros((2, first_knot + len(ratio)))
+    knots[:, first_knot:] = np.abs(ratio) / np.abs(ratio[0]), -np.unwrap(np.angle(ratio)) / (2 * np.pi)
+    return knots
+
+
+def _compiled_chirp(template: np.void, length_s: int, first: int, end: int, f_high_hz: float) -> np.ndarray:
+    """LAL's TaylorF2 or IMRPhenomD up to a constant factor. LAL's own, at every bin, cost more than the filter."""
     mass1, mass2 = float(template["mass1"]), float(template["mass2"])
     series = phasing_series(mass1, mass2, float(template["spin1z"]), float(template["spin2z"]))
-    cycles, log_cycles = in_powers_of_frequency(series, mass1 + mass2) / (2 * np.pi)
+    series = in_powers_of_frequency(series, mass1 + mass2) / (2 * np.pi)
+    if template["approximant"] == b"TaylorF2":
+        knot_bins, knots = end, np.array([[1.0, 1], [0, 0]])
+    else:
+        knot_bins = round(KNOT_HZ * length_s)
+        knots = _departure_from_taylor_f2(template, series, first // knot_bins, end / length_s)
     values = np.empty(end, np.complex64)
     values[:first] = 0
-    tables = (table[first:end] for table in _frequency_tables(length_s, f_high_hz))
-    kernels.post_newtonian_chirp(end - first, *tables, cycles, log_cycles, values[first:])
+    kernels.chirp(first, end, *_frequency_tables(length_s, f_high_hz), *series, knot_bins, *knots, values)
     return values
 
 
@@ -78,8 +150,7 @@ def _from_lalsimulation(template: np.void, length_s: int, first: int, end: int) 
     name, f_lower_hz = template["approximant"].decode(), first / length_s
     try:
         plus, _ = lalsimulation.SimInspiralChooseFDWaveform(
-            *(float(template["mass1"]) * lal.MSUN_SI, float(template["mass2"]) * lal.MSUN_SI),
-            *(0, 0, float(template["spin1z"]), 0, 0, float(template["spin2z"])),
+            *_in_kilograms_with_spins(template),
             *(1e6 * lal.PC_SI, 0, 0, 0, 0, 0),
             *(1 / length_s, f_lower_hz, end / length_s, float(template["f_lower_hz"])),
             lal.CreateDict(),
@@ -115,12 +186,14 @@ def make_waveform(template: np.void, length_s: int, f_high_hz: float) -> Wavefor
             f"the {template['approximant'].decode()} template of masses {template['mass1']:g} and "
             f"{template['mass2']:g} ends at {f_end_hz:.0f} Hz; lower --f-low or use a waveform with a merger"
         )
-    if is_taylor_f2:
-        values = _taylor_f2(template, length_s, first, end, f_high_hz)
+    is_light = template["mass1"] + template["mass2"] <= HEAVIEST_INTERPOLATED
+    if is_taylor_f2 or (template["approximant"] == b"IMRPhenomD" and is_light):
+        values = _compiled_chirp(template, length_s, first, end, f_high_hz)
     else:
         values = _from_lalsimulation(template, length_s, first, end)
-        # Ringdowns fade without ending; what is left above this holds under 1e-6 of the power.
-        values = values[: (np.flatnonzero(np.abs(values[cell_bins - 1 :: cell_bins]) > 1e-5)[-1] + 1) * cell_bins]
+    if not is_taylor_f2:  # ringdowns fade without ending; what is left above this holds under 1e-6 of the power
+        heights = np.abs(values[cell_bins - 1 :: cell_bins])
+        values = values[: (np.flatnonzero(heights > 1e-5 * heights.max())[-1] + 1) * cell_bins]
     edge = np.arange(round(EDGE_HZ * length_s) + 1)
     values[first : first + len(edge)] *= smooth_step(((first + edge) / length_s - f_start_hz) / fade_in_hz)
     values[-len(edge) :] *= smooth_step((len(edge) - edge) / length_s / EDGE_HZ)

@@ -33,6 +33,12 @@ def outcomes(recovered: np.ndarray, loudest_background: float) -> np.ndarray:
     return np.select(list(classes.values()), list(classes), "missed")
 
 
+def loudest_missed(recovered: np.ndarray, count: int) -> np.ndarray:
+    """Indices of the injections of highest optimal SNR that were cut or left no trigger."""
+    order = np.argsort(-np.linalg.norm(recovered["optimal_snr"], axis=1), kind="stable")
+    return order[((surviving_statistic(recovered) == 0) & ~recovered["vetoed"])[order]][:count]
+
+
 def amplitude_factors(errors: InjectionSettings) -> np.ndarray:
     """Equally likely ratios of a real signal's SNR to an injection's at the same distance, in ascending order.
 

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import lal
 import numpy as np
 
-from grbcoh_jobs.analysis import Timeline
+from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import off_source_trials, trial_starts_gps
+from grbcoh_jobs.bank.remnant import leaves_disc
 from grbcoh_jobs.bank.templates import chirp_mass, isco_hz
+from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.settings import Component, InjectionSet, SearchSettings
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.sky.sphere import to_ra_dec_deg, to_vectors
@@ -88,23 +91,47 @@ def distance_range_mpc(settings: InjectionSet, snrs_at_1_mpc: np.ndarray) -> tup
     return float(nearest), float(settings.distance_max_mpc or max(far, 2 * nearest))
 
 
+def _draw_bright(
+    settings: InjectionSet, ns_mass_max: float, sky_samples: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Binaries of the set, and the share that was drawn again for leaving no disc."""
+    if not settings.em_bright:
+        return draw_binaries(settings, sky_samples, count, rng), np.nan
+    kept, tried = np.zeros(0, INJECTION), 0
+    while len(kept) < count:
+        drawn, tried = draw_binaries(settings, sky_samples, RANGE_SAMPLES, rng), tried + RANGE_SAMPLES
+        is_first = drawn["mass1"] >= drawn["mass2"]
+        heavy = (
+            np.where(is_first, drawn[key.format(1)], drawn[key.format(2)]) for key in ("mass{}", "spin{}", "tilt{}_rad")
+        )
+        kept = np.append(
+            kept, drawn[leaves_disc(np.minimum(drawn["mass1"], drawn["mass2"]), *heavy, ns_mass_max=ns_mass_max)]
+        )
+        if len(kept) < tried / 100:
+            raise BadInput("under 1% of an injection set leaves a disc; lower its masses, or turn its em_bright off")
+    return kept[:count], 1 - len(kept) / tried
+
+
 def draw_injections(
-    name: str,
-    settings: InjectionSet,
-    timeline: Timeline,
-    sky_samples: np.ndarray,
-    network: Network,
-    whiteners: Sequence[Whitener],
-    search: SearchSettings,
-) -> np.ndarray:
-    """A set's injections, in off-source trials and evenly spread in the logarithm of distance."""
-    rng = np.random.default_rng([settings.seed, *name.encode()])
-    probes = draw_binaries(settings, sky_samples, RANGE_SAMPLES, rng)
-    nearest, farthest = distance_range_mpc(settings, inspiral_snrs(probes, network, whiteners, search))
-    drawn = draw_binaries(settings, sky_samples, settings.count, rng)
+    analysis: Analysis, name: str, batch: int, sky_samples: np.ndarray, network: Network, whiteners: Sequence[Whitener]
+) -> tuple[np.ndarray, float]:
+    """Injections in off-source trials, evenly spread in the logarithm of distance; and the share that was not bright.
+
+    All batches of a set have the same range of distance.
+    """
+    settings, timeline = analysis.settings.injections.sets[name], analysis.timeline
+    draw = partial(_draw_bright, settings, analysis.settings.bank.ns_mass_max, sky_samples)
+    probes, dark_share = draw(RANGE_SAMPLES, np.random.default_rng([settings.seed, 0, *name.encode()]))
+    snrs = inspiral_snrs(probes, network, whiteners, analysis.settings.search)
+    nearest, farthest = distance_range_mpc(settings, snrs)
+    rng, count = (
+        np.random.default_rng([settings.seed, batch + 1, *name.encode()]),
+        analysis.injection_batches[name][batch],
+    )
+    drawn, _ = draw(count, rng)
     # One in each equal step, so that chance leaves no stretch of the efficiency curve thin.
-    steps = (rng.permutation(settings.count) + rng.random(settings.count)) / settings.count
+    steps = (rng.permutation(count) + rng.random(count)) / count
     drawn["distance_mpc"] = nearest * (farthest / nearest) ** steps
-    starts_gps = rng.choice(trial_starts_gps(timeline)[off_source_trials(timeline)], settings.count)
-    drawn["gps"] = starts_gps + rng.uniform(0, timeline.trial_s, settings.count)
-    return drawn
+    starts_gps = rng.choice(trial_starts_gps(timeline)[off_source_trials(timeline)], count)
+    drawn["gps"] = starts_gps + rng.uniform(0, timeline.trial_s, count)
+    return drawn, dark_share

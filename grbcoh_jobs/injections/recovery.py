@@ -15,6 +15,7 @@ from grbcoh_jobs.search.filter import FILTER_PAD_S
 from grbcoh_jobs.search.triggers import Cut, trigger_dtype
 from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.strain.bandpass import band_pass
+from grbcoh_jobs.strain.drift import remove_drift
 from grbcoh_jobs.strain.gating import ChirpRecogniser, gate_and_whiten
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import optimal_snr
@@ -64,28 +65,44 @@ class InjectionSearch:
         )
         self._chirps = [ChirpRecogniser(whitener, analysis.chirp_mass_range, settings) for whitener in whiteners]
 
-    def recover(self, injection: np.void, approximant: str) -> np.void:
+    def conditioned(
+        self, injection: np.void, approximant: str, templates: np.ndarray
+    ) -> tuple[list[TimeSeries], np.void]:
+        """Whitened strain around an injection, and its record, still without a trigger."""
         analysis, settings = self._analysis, self._analysis.settings
-        result = np.zeros(1, recovery_dtype(len(analysis.ifos)))[0]
-        templates = templates_near(injection, self._bank, settings.injections.template_window)
-        start_gps = int(injection["gps"] - durations_s(templates).max()) - 2 * FILTER_PAD_S - 1
-        end_gps = int(injection["gps"]) + 2 * FILTER_PAD_S + 2
+        result, drift_window_s = (
+            np.zeros(1, recovery_dtype(len(analysis.ifos)))[0],
+            settings.conditioning.drift_window_s,
+        )
+        longest = templates[[np.argmin(chirp_mass(templates["mass1"], templates["mass2"]))]]
+        pad_s = max(2 * FILTER_PAD_S, drift_window_s // 2)
+        start_gps, end_gps = (
+            int(injection["gps"] - 1.02 * durations_s(longest)[0]) - pad_s - 1,
+            int(injection["gps"]) + pad_s + 2,
+        )
         band_hz, rate_hz = (settings.search.f_low_hz, settings.search.f_high_hz), 2 * settings.search.sample_rate_hz
         signals = detector_signals(injection, approximant, self._search.network, settings.search.f_low_hz, rate_hz)
 
         whitened = []
-        for index, (strain, whitener) in enumerate(
-            zip(self._read_strain(start_gps, end_gps), self._whiteners, strict=True)
-        ):
+        for index, strain in enumerate(self._read_strain(start_gps, end_gps)):
+            whitener, given_gates = self._whiteners[index], analysis.timeline.gates.get(analysis.ifos[index], ())
             signal = band_pass(
                 signals[index].between, min(start_gps, signals[index].start_gps), end_gps, settings.search
             )
             result["optimal_snr"][index] = optimal_snr(signal, whitener.inverse_asd(16) ** 2, band_hz)
             strain.add(signal)
-            series, gates = gate_and_whiten(strain.faded(), whitener, self._chirps[index], settings.conditioning)
+            series, gates = gate_and_whiten(
+                strain.faded(), whitener, self._chirps[index], settings.conditioning, given_gates
+            )
+            remove_drift(series, whitener, drift_window_s)
             result["gated"] |= np.any(np.abs(gates - injection["gps"]) < 1)
             whitened.append(series)
+        return whitened, result
 
+    def recover(self, injection: np.void, approximant: str) -> np.void:
+        analysis = self._analysis
+        templates = templates_near(injection, self._bank, analysis.settings.injections.template_window)
+        whitened, result = self.conditioned(injection, approximant, templates)
         window = Trials.single(injection["gps"] - WINDOW_S / 2, WINDOW_S, len(analysis.ifos))
         vetoes = [veto for ifo in analysis.ifos for veto in analysis.timeline.vetoes.get(ifo, ())]
         result["vetoed"] = touches_veto(np.array([injection["gps"]]), 0, vetoes)[0]

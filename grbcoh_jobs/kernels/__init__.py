@@ -51,6 +51,24 @@ class Network(Structure):
     )
 
 
+class Columns(Structure):
+    """See ``fft.c``."""
+
+    _fields_ = (
+        *((name, c_void_p) for name in ("radices", "place", "twiddles")),
+        *((name, c_int64) for name in ("length", "stages")),
+    )
+
+
+class Transform(Structure):
+    """See ``fft.c``."""
+
+    _fields_ = (
+        *((name, Columns) for name in ("first", "second")),
+        *((name, c_void_p) for name in ("group_turns", "lane_turns", "column", "matrix")),
+    )
+
+
 def address(array: np.ndarray, dtype: DTypeLike) -> int:
     """The address of an array, after checking that C will read it rightly."""
     if array.dtype != dtype or not array.flags.c_contiguous:
@@ -86,7 +104,8 @@ def _kernel(name: str, *argtypes: Any, restype: Any = None) -> Any:
     return function
 
 
-post_newtonian_chirp = _kernel("post_newtonian_chirp", c_int64, _F64, _F64, _F64, _F32, _F64, _F64, _C64)
+chirp = _kernel("chirp", c_int64, c_int64, _F64, _F64, _F64, _F32, _F64, _F64, c_int64, _F64, _F64, _C64)
+inverse_fft = _kernel("inverse_fft", POINTER(Transform), _C64)
 correlate = _kernel("correlate", c_int64, c_int64, c_int64, c_float, _C64, _C64, _C64)
 partial_sums = _kernel("partial_sums", _C64, _C64, c_int64, c_int64, c_double, c_int64, _F64, c_double, _C64)
 interpolate_snr = _kernel("interpolate_snr", POINTER(Series), c_int64, _I64, _I64, _C64)

@@ -20,10 +20,11 @@ typedef int32_t ivec __attribute__((vector_size(32), aligned(4), may_alias));
 typedef uint64_t wordvec __attribute__((vector_size(32), aligned(4), may_alias));
 
 #ifdef __clang__
-#define SHUFFLE(v, ...) __builtin_shufflevector(v, v, __VA_ARGS__)
+#define SHUFFLE_TWO(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
 #else
-#define SHUFFLE(v, ...) __builtin_shuffle(v, (ivec){__VA_ARGS__})
+#define SHUFFLE_TWO(a, b, ...) __builtin_shuffle(a, b, (ivec){__VA_ARGS__})
 #endif
+#define SHUFFLE(v, ...) SHUFFLE_TWO(v, v, __VA_ARGS__)
 #define LOAD(pointer) (*(const vec *)(pointer))
 #define SWAP_PARTS(v) SHUFFLE(v, 1, 0, 3, 2, 5, 4, 7, 6)
 #define REAL_PARTS(v) SHUFFLE(v, 0, 0, 2, 2, 4, 4, 6, 6)

@@ -1,25 +1,25 @@
-"""Places the template bank for the network's noise."""
+"""Places the template bank for the network's noise: a lattice whole, a spinning bank one band of chirp mass a node."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from grbcoh_jobs import paths
-from grbcoh_jobs.bank.files import default_approximants
-from grbcoh_jobs.bank.placement import network_inverse_psd, place_templates
-from grbcoh_jobs.bank.templates import make_bank
+from grbcoh_jobs.bank.aligned import place_aligned
+from grbcoh_jobs.bank.placement import place_templates
+from grbcoh_jobs.bank.region import templates_of
 from grbcoh_jobs.products import Run
 
 LENGTH_S = 8
 
 
-def main(run: Run) -> None:
-    settings = run.analysis.settings
-    bins = np.arange(int(settings.search.f_low_hz * LENGTH_S), int(settings.search.f_high_hz * LENGTH_S))
-    inverse_psds = np.array([whitener.inverse_asd(LENGTH_S)[bins] ** 2 for whitener in run.whiteners])
-    inverse_psd = network_inverse_psd(run.network.response(run.sky_grid.points), inverse_psds)
-    masses = place_templates(settings.bank, bins / LENGTH_S, inverse_psd)
-    approximants = default_approximants(masses.sum(axis=1), settings.bank)
-    bank = make_bank(*masses.T, f_lower_hz=settings.search.f_low_hz, approximant=approximants)
-    run.files.write_arrays(paths.PLACED_BANK, templates=bank)
+def main(run: Run, band: int | None) -> None:
+    region, search = run.analysis.settings.bank, run.analysis.settings.search
+    bins = np.arange(int(search.f_low_hz * LENGTH_S), int(search.f_high_hz * LENGTH_S))
+    noise = bins / LENGTH_S, run.network_inverse_psd(LENGTH_S)[bins]
+    if band is None:
+        name, bank = paths.PLACED_BANK, templates_of(region, search.f_low_hz, *place_templates(region, *noise).T)
+    else:
+        name, bank = paths.bank_band(band), place_aligned(region, run.analysis.bank_bands[band], search, *noise)
+    run.files.write_arrays(name, templates=bank)
     print(f"placed {len(bank)} templates")

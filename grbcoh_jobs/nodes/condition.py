@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import json
 from functools import partial
+from pathlib import Path
 
 from grbcoh_jobs import paths
 from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.rehearsal import rehearsal_signals
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.settings import Ifo
+from grbcoh_jobs.storage import sha256_of
 from grbcoh_jobs.strain.bandpass import Reader
 from grbcoh_jobs.strain.conditioning import band_passed_strain, estimate_noise
-from grbcoh_jobs.strain.files import read_strain
+from grbcoh_jobs.strain.files import naming_faults, read_strain
 from grbcoh_jobs.strain.gating import ChirpRecogniser, gate_and_whiten
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import SimulatedDetector
@@ -34,12 +38,25 @@ def raw_strain_reader(analysis: Analysis, ifo: Ifo) -> Reader:
     return read_with_signal
 
 
+def checked_sha256(analysis: Analysis, ifo: Ifo) -> dict[str, str]:
+    """The checksum of each file, which must be what it was at planning."""
+    found = {}
+    for file in (file for file in analysis.strain_files if file.ifo == ifo):
+        with naming_faults(file.source):
+            found[file.source] = sha256_of(Path(file.path))
+        if file.sha256 not in (None, found[file.source]):
+            raise BadInput(f"{file.source} has changed since planning; restore it, or plan a new run")
+    return found
+
+
 def main(run: Run, ifo: Ifo) -> None:
     analysis, settings = run.analysis, run.analysis.settings
+    checksums = checked_sha256(analysis, ifo)
     strain = band_passed_strain(raw_strain_reader(analysis, ifo), analysis.timeline, settings)
     noise = estimate_noise(strain, analysis.timeline, ifo, settings)
     chirps = ChirpRecogniser(noise.whitener, analysis.chirp_mass_range, settings.search)
-    whitened, gates_gps = gate_and_whiten(strain, noise.whitener, chirps, settings.conditioning)
+    given_gates = analysis.timeline.gates.get(ifo, ())
+    whitened, gates_gps = gate_and_whiten(strain, noise.whitener, chirps, settings.conditioning, given_gates)
     run.files.write_arrays(
         paths.conditioned(ifo), start_gps=strain.start_gps, strain=strain.samples, whitened=whitened.samples
     )
@@ -49,4 +66,5 @@ def main(run: Run, ifo: Ifo) -> None:
         whitening_taps=noise.whitener.taps,
         on_source_scale=noise.on_source_scale,
         gates_gps=gates_gps,
+        sha256_json=json.dumps(checksums),
     )

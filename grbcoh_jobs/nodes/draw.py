@@ -1,4 +1,4 @@
-"""Draws one set of injections, at distances that suit the measured noise."""
+"""Draws one batch of a set's injections, at distances that suit the measured noise."""
 
 from __future__ import annotations
 
@@ -7,10 +7,7 @@ from grbcoh_jobs.injections.population import draw_injections
 from grbcoh_jobs.products import Run
 
 
-def main(run: Run, set_name: str) -> None:
-    settings, sky_samples = run.analysis.settings, run.files.read_arrays(paths.SKY)["samples"]
-    population = settings.injections.sets[set_name]
-    injections = draw_injections(
-        set_name, population, run.analysis.timeline, sky_samples, run.network, run.whiteners, settings.search
-    )
-    run.files.write_arrays(paths.drawn_injections(set_name), injections=injections)
+def main(run: Run, set_name: str, batch: int) -> None:
+    sky_samples = run.files.read_arrays(paths.SKY)["samples"]
+    injections, dark_share = draw_injections(run.analysis, set_name, batch, sky_samples, run.network, run.whiteners)
+    run.files.write_arrays(paths.drawn_injections(set_name, batch), injections=injections, dark_share=dark_share)

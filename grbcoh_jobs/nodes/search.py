@@ -6,33 +6,52 @@ import numpy as np
 
 from grbcoh_jobs import paths
 from grbcoh_jobs.background.slides import slid_trials
+from grbcoh_jobs.checkpoints import Checkpoint
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch, Trials
+from grbcoh_jobs.search.ranking import Standings
 
 
-def search_on_source(run: Run, search: CoherentSearch, templates: np.ndarray) -> np.ndarray:
-    timeline, ifos = run.analysis.timeline, run.analysis.ifos
-    start_gps, end_gps = timeline.closed_gps
-    whitened = [run.series(ifo, "whitened", int(start_gps) - 2, int(end_gps) + 1) for ifo in ifos]
-    for ifo, series in zip(ifos, whitened, strict=True):
-        series.samples[:] *= run.files.read_arrays(paths.spectrum(ifo))["on_source_scale"]
-    return search.run(
-        whitened, Trials.single(timeline.on_source_start_gps, timeline.trial_s, len(ifos)), templates
-    ).loudest
+def on_source_trial(run: Run) -> Trials:
+    return Trials.single(
+        run.analysis.timeline.on_source_start_gps, run.analysis.timeline.trial_s, len(run.analysis.ifos)
+    )
 
 
-def main(run: Run, chunk: int, long_slides: list[int]) -> None:
+def _search_in_steps(
+    run: Run, search: CoherentSearch, templates: np.ndarray, part: str, trials: Trials, checkpoint: Checkpoint
+) -> np.ndarray:
+    timeline, standings = run.analysis.timeline, Standings(*trials.sources.shape)
+    standings.loudest, done = checkpoint.resume(part, standings.loudest)
+    if len(left := templates[~np.isin(templates["id"], done)]) and len(trials.sources):
+        is_on_source = part == "on_source"
+        whitened = (
+            run.on_source_whitened() if is_on_source else run.off_source_whitened(timeline.start_gps, timeline.end_gps)
+        )
+        for template_id in search.steps(whitened, trials, left, standings):
+            done.append(template_id)
+            checkpoint.save_if_due()
+    return standings.loudest
+
+
+def main(run: Run, chunk: int, long_slides: list[int], checkpoint_s: int, exit_at_checkpoint: bool) -> None:
     analysis, timeline = run.analysis, run.analysis.timeline
+    if 0 not in long_slides and run.skips_long_slides:
+        for long_slide in long_slides:
+            run.files.write_arrays(paths.triggers(long_slide, chunk))
+        return
     bank = run.files.read_arrays(paths.bank_chunk(chunk))
-    search = run.search(bank["test_templates"], analysis.settings.search)
+    search, templates = run.search(bank["test_templates"], analysis.settings.search), bank["templates"]
+    checkpoint = Checkpoint(run.files, long_slides, chunk, checkpoint_s, exit_at_checkpoint)
     if 0 in long_slides:
-        run.files.write_arrays(paths.sealed_on_source(chunk), event=search_on_source(run, search, bank["templates"]))
+        event = _search_in_steps(run, search, templates, "on_source", on_source_trial(run), checkpoint)
+        run.files.write_arrays(paths.sealed_on_source(chunk), rows=np.zeros(1, int), triggers=event)
 
     slid = slid_trials(timeline, analysis.ifos, analysis.settings.slides, long_slides)
-    whitened = run.off_source_series("whitened", timeline.start_gps, timeline.end_gps)
     trials = Trials(timeline.first_trial_gps, timeline.trial_s, timeline.trials_with_data, slid.sources)
-    loudest = search.run(whitened, trials, bank["templates"]).loudest
+    loudest = _search_in_steps(run, search, templates, "background", trials, checkpoint)
     for long_slide in long_slides:
         of_slide = loudest[slid.long_slide == long_slide]
         rows = np.flatnonzero(of_slide["reweighted_snr"])
         run.files.write_arrays(paths.triggers(long_slide, chunk), rows=rows, triggers=of_slide[rows])
+    checkpoint.discard()

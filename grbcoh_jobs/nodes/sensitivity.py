@@ -6,17 +6,15 @@ from collections import Counter
 
 import numpy as np
 
-from grbcoh_jobs import paths
+from grbcoh_jobs import paths, streams
 from grbcoh_jobs.background.result import event_result, mock_on_sources
 from grbcoh_jobs.injections.efficiency import exclusion, outcomes
 from grbcoh_jobs.products import Run
 
 
 def merge_parts(run: Run, set_name: str) -> tuple[np.ndarray, np.ndarray]:
-    parts = run.analysis.injection_parts(set_name)
-    pieces = [run.files.read_arrays(paths.recovered_injections(set_name, n))["recovered"] for n in range(len(parts))]
-    recovered = np.concatenate(pieces)[np.argsort(np.concatenate(parts))]
-    return run.files.read_arrays(paths.drawn_injections(set_name))["injections"], recovered
+    joined = streams.recovered_injections(run.analysis, set_name).read(run.files)
+    return joined["injections"], joined["recovered"]
 
 
 def main(run: Run) -> None:
@@ -33,7 +31,9 @@ def main(run: Run) -> None:
         run.files.write_arrays(
             paths.injection_results(name), injections=injections, recovered=recovered, outcome=classes.astype("S")
         )
+        dark_share = float(run.files.read_arrays(paths.drawn_injections(name, 0))["dark_share"])
         summaries[name] = {
+            "share_without_disc": None if np.isnan(dark_share) else dark_share,
             "outcomes": dict(sorted(Counter(classes.tolist()).items())),
             "at_loudest_short_slide": exclusion(injections, recovered, loudest_short, settings.injections),
         }

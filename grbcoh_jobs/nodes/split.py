@@ -1,6 +1,8 @@
-"""Splits the bank into chunks, each with the same templates for the bank chi-squared test."""
+"""Joins the bank's bands, if any, and splits it into chunks, each with the same templates for the bank test."""
 
 from __future__ import annotations
+
+import numpy as np
 
 from grbcoh_jobs import paths
 from grbcoh_jobs.bank.templates import split_bank, spread_sample
@@ -8,7 +10,13 @@ from grbcoh_jobs.products import Run
 
 
 def main(run: Run) -> None:
-    settings, bank = run.analysis.settings, run.files.read_arrays(run.analysis.bank_file)["templates"]
+    settings = run.analysis.settings
+    if bands := range(len(run.analysis.bank_bands)):
+        bank = np.concatenate([run.files.read_arrays(paths.bank_band(band))["templates"] for band in bands])
+        bank["id"] = np.arange(len(bank))
+        run.files.write_arrays(paths.PLACED_BANK, templates=bank)
+    else:
+        bank = run.bank()
     test_templates = spread_sample(bank, settings.search.bank_chisq_templates)
     for chunk, templates in enumerate(split_bank(bank, settings.bank.chunks)):
         run.files.write_arrays(paths.bank_chunk(chunk), templates=templates, test_templates=test_templates)

@@ -6,6 +6,17 @@ from collections.abc import Mapping
 from typing import Any
 
 
+def utc(gps: float) -> str:
+    """
+    >>> utc(1187008884.475), utc(1167264017.5)
+    ('2017-08-17T12:41:06.475', '2016-12-31T23:59:60.500')
+    """
+    import lal
+
+    seconds, milliseconds = divmod(round(gps * 1000), 1000)
+    return "{:04d}-{:02d}-{:02d}T{:02d}:{:02d}:{:02d}.{:03d}".format(*lal.GPSToUTC(seconds)[:6], milliseconds)
+
+
 def describe_p_value(result: Mapping[str, Any]) -> str:
     if result["p_value"] is None:
         return "not determined: there are no background trials"

@@ -54,7 +54,7 @@ class BankTestTemplates:
     def overlaps(self, waveform: Waveform, sigma: np.ndarray, template_s: float) -> np.ndarray:
         """Each test waveform's SNR for a signal of SNR 1 that matches the template; shaped (detector, test)."""
         length_s = waveform.length_s  # halved while the two waveforms' correlation still fits without wrapping
-        while length_s % 16 == 0 and length_s / 2 >= max(template_s + 2 * FILTER_PAD_S, TEST_WINDOW_S):
+        while length_s % 32 == 0 and length_s / 2 >= max(template_s + 2 * FILTER_PAD_S, TEST_WINDOW_S):
             length_s //= 2
         tests, weights = self._sampled(length_s)
         values = waveform.values[:: waveform.length_s // length_s]

@@ -1,7 +1,8 @@
-"""The search of a bank over trials. Background, on-source and injections all go through `CoherentSearch.run`."""
+"""The search of a bank over trials. Background, on-source and injections all go through `CoherentSearch.steps`."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -67,6 +68,7 @@ class CoherentSearch:
     ) -> None:
         self.network, self.settings, self._whiteners = network, settings, whiteners
         self._peak_finder = PeakFinder(network, grid, settings)
+        self.central_delays_s = self._peak_finder.central_delays_s
         self._bank_tests = BankTestTemplates(bank_test_templates, whiteners, settings.f_high_hz)
         self._inverse_psds = cell_inverse_psds(whiteners)
         self._taps: dict[int, np.ndarray] = {}
@@ -74,22 +76,27 @@ class CoherentSearch:
     def run(self, whitened: Sequence[TimeSeries], trials: Trials, bank: np.ndarray) -> Standings:
         """The loudest trigger of each row of ``trials.sources``. It does not depend on the order of the bank."""
         standings = Standings(len(trials.sources), len(whitened))
-        if not len(trials.sources):
-            return standings
+        if len(trials.sources):
+            deque(self.steps(whitened, trials, bank, standings), maxlen=0)
+        return standings
+
+    def steps(
+        self, whitened: Sequence[TimeSeries], trials: Trials, bank: np.ndarray, standings: Standings
+    ) -> Iterator[int]:
+        """Enter the templates' triggers in ``standings``, yielding each template's id when it is done."""
         sources = np.ascontiguousarray(trials.sources, np.int32)
         if sources.min() < 0 or sources.max() >= trials.count or sources.shape[1] != len(whitened):
             raise ValueError("a trial's sources lie outside the data")
         bar_snr = self._peak_finder.bar_snr(standings.loudest["reweighted_snr"])
         for filtered in self.filter_bank(whitened, trials, bank):
             peaks = self._peak_finder.find(filtered.filters, filtered.sigma, sources, bar_snr)
-            if peaks is None:
-                continue
-            triggers = self._records(peaks, filtered.template, trials)
-            nearest = np.round(self._peak_finder.delay_samples(peaks.directions)).astype(int)
-            test_inputs = sources[peaks.rows], peaks.samples[:, None] + nearest, peaks.basis
-            rank_triggers(standings, triggers, peaks.rows, test_inputs, filtered.tests, self.settings)
-            bar_snr[peaks.rows] = self._peak_finder.bar_snr(standings.loudest["reweighted_snr"][peaks.rows])
-        return standings
+            if peaks is not None:
+                triggers = self._records(peaks, filtered.template, trials)
+                nearest = np.round(self._peak_finder.delay_samples(peaks.directions)).astype(int)
+                test_inputs = sources[peaks.rows], peaks.samples[:, None] + nearest, peaks.basis
+                rank_triggers(standings, triggers, peaks.rows, test_inputs, filtered.tests, self.settings)
+                bar_snr[peaks.rows] = self._peak_finder.bar_snr(standings.loudest["reweighted_snr"][peaks.rows])
+            yield int(filtered.template["id"])
 
     def filter_bank(
         self, whitened: Sequence[TimeSeries], trials: Trials, bank: np.ndarray

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -15,8 +16,9 @@ from grbcoh_jobs.strain.whitening import Whitener
 
 # Data that a whitened template needs beyond each of its ends: half the longest whitening filter.
 FILTER_PAD_S = 4
-# Block lengths for which FFTW estimates good plans, with the measured time per sample relative to the best.
-BLOCK_COSTS = {16: 1, 32: 1, 64: 1, 80: 1, 128: 1.05, 160: 1.05, 256: 1.2, 320: 1.5, **{512 << n: 3 for n in range(9)}}
+BLOCK_LENGTHS_S = sorted(factor << power for factor in (16, 48, 80) for power in range(11))
+# Making a template costs about this share of filtering one block with it in every detector.
+TEMPLATE_COST = 0.3
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,21 @@ def plan_blocks(template_s: float, trial_s: float, trials: int) -> BlockPlan:
     return _cheapest_blocks(lead_s, trial_s, trials)
 
 
+def _cost_per_second(length_s: int) -> float:
+    """Measured, relative to the shortest blocks; longer ones outgrow the processor's caches."""
+    return 1 + 0.05 * math.log2(length_s / 16) + length_s / 4000
+
+
 @cache
 def _cheapest_blocks(lead_s: int, trial_s: float, trials: int) -> BlockPlan:
-    plans = [BlockPlan(length, lead_s, int((length - lead_s - FILTER_PAD_S) // trial_s)) for length in BLOCK_COSTS]
+    plans = [BlockPlan(length, lead_s, int((length - lead_s - FILTER_PAD_S) // trial_s)) for length in BLOCK_LENGTHS_S]
     roomy = (plan for plan in plans if plan.trials > 0)
-    return min(roomy, key=lambda plan: -(-trials // plan.trials) * plan.length_s * BLOCK_COSTS[plan.length_s])
+    return min(
+        roomy,
+        key=lambda plan: (
+            (math.ceil(trials / plan.trials) + TEMPLATE_COST) * plan.length_s * _cost_per_second(plan.length_s)
+        ),
+    )
 
 
 class WeightedData:
@@ -112,8 +124,8 @@ class DetectorFilter:
         size, band = self._blocks.shape[1], (waveform.first_bin, len(waveform.values))
         fft = inverse_fft(size)
         for block, (spectrum, out) in enumerate(zip(self._spectra, self._blocks, strict=True)):
-            kernels.correlate(size, *band, 1 / sigma, spectrum, waveform.values, fft.input_for(out))
-            fft.into(out)
+            kernels.correlate(size, *band, 1 / sigma, spectrum, waveform.values, out)
+            fft(out)
             kernels.mark_loud_cells(self.series, *self._first_trials[block : block + 2], coarse_snr**2, fine_snr**2)
 
     def snr_at(self, trials: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -53,9 +53,14 @@ def outranks(challengers: np.ndarray, holders: np.ndarray, by: str = "reweighted
     return (challengers[by] > holders[by]) | ((challengers[by] == holders[by]) & wins_tie)
 
 
+def loudest_in_each_row(rows: np.ndarray, triggers: np.ndarray, by: str = "reweighted_snr") -> np.ndarray:
+    """Indices of the triggers that outrank all others of their trial."""
+    order = np.lexsort((triggers["gps"], triggers["template"], -triggers[by], rows))
+    return order[np.unique(rows[order], return_index=True)[1]]
+
+
 def keep_loudest(loudest: np.ndarray, rows: np.ndarray, triggers: np.ndarray, by: str = "reweighted_snr") -> None:
     """Update, in place, the loudest trigger of each trial with ``triggers``, which lie in the trials ``rows``."""
-    order = np.lexsort((triggers["gps"], triggers["template"], -triggers[by], rows))
-    best = order[np.unique(rows[order], return_index=True)[1]]
+    best = loudest_in_each_row(rows, triggers, by)
     best = best[outranks(triggers[best], loudest[rows[best]], by)]
     loudest[rows[best]] = triggers[best]

@@ -42,6 +42,10 @@ class Network:
         circular = north * 1j - east
         return np.einsum("...i,dij,...j->...d", circular, self.tensors, circular)
 
+    def combined_inverse_psd(self, directions: np.ndarray, inverse_psds: np.ndarray) -> np.ndarray:
+        """A coherent match weighs each detector by how well it hears the patch."""
+        return np.mean(np.abs(self.response(directions)) ** 2, axis=0) @ inverse_psds
+
     @property
     def baselines_s(self) -> np.ndarray:
         """The vector between each pair of detectors."""

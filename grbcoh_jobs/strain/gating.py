@@ -13,7 +13,7 @@ import numpy as np
 from grbcoh_jobs.bank.templates import make_bank
 from grbcoh_jobs.bank.waveforms import last_seconds
 from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft
-from grbcoh_jobs.settings import ConditioningSettings, SearchSettings
+from grbcoh_jobs.settings import ConditioningSettings, Intervals, SearchSettings
 from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 
@@ -70,8 +70,7 @@ class ChirpRecogniser:
         excess_energy = max(np.sum(excerpt**2) - self._window, 1.0)
         fft, correlation, best = inverse_fft(self._size), aligned_zeros(self._size), 0.0
         for chirp, energy in zip(*self._chirps, strict=True):
-            np.multiply(spectrum, chirp, out=fft.input_for(correlation))
-            fft.into(correlation)
+            fft(np.multiply(spectrum, chirp, out=correlation))
             best = max(best, float(np.max(np.abs(correlation) ** 2 / np.maximum(energy, faintest_part * energy.max()))))
         return best / self._size**2 / excess_energy
 
@@ -114,13 +113,22 @@ def _run_around(flags: np.ndarray, index: int, reach: int) -> slice:
 
 
 def gate_and_whiten(
-    strain: TimeSeries, whitener: Whitener, chirps: ChirpRecogniser, settings: ConditioningSettings
+    strain: TimeSeries,
+    whitener: Whitener,
+    chirps: ChirpRecogniser,
+    settings: ConditioningSettings,
+    given_gates: Intervals = (),
 ) -> tuple[TimeSeries, np.ndarray]:
-    """Whitened strain without its loud glitches, and the GPS times of the gates."""
+    """Whitened strain without the given gates and its loud glitches, and the GPS times of all gates."""
     whitened, gates = whitener.whiten(strain), []
     gated, spared = np.zeros((2, len(strain.samples)), bool)
     half_width = round(settings.gate_half_width_s * strain.rate_hz)
     ringing = len(whitener.taps) // 2 + half_width
+    for start_gps, end_gps in given_gates:
+        if (first := strain.index(start_gps)) < (end := strain.index(end_gps)):
+            gated[first:end] = True
+            inpaint(whitened, whitener, _run_around(gated, (first + end) // 2, ringing + end - first))
+            gates.append((first + end) // 2)
     for _ in range(MAX_PASSES):
         excursions, new_gates = _excursions(whitened, gated | spared, settings.gate_threshold), list[int]()
         if not excursions:

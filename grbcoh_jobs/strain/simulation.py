@@ -17,7 +17,7 @@ TILE_S = FFT_S - COLOUR_FILTER_S
 GLITCH_WINDOW_S = 4
 GLITCH_FREQUENCIES_HZ = (60, 500)
 GLITCH_QUALITY_FACTORS = (3, 60)
-_NOISE, _GLITCHES = 0, 1
+_NOISE, _GLITCHES, _DRIFT = 0, 1, 2
 
 
 def optimal_snr(series: TimeSeries, inverse_psd: np.ndarray, band_hz: tuple[float, float]) -> float:
@@ -51,7 +51,12 @@ class SimulatedDetector:
     def _noise_tile(self, tile: int) -> TimeSeries:
         run_up = COLOUR_FILTER_S * self.rate_hz
         white = np.concatenate([self._white(tile - 1)[-run_up:], self._white(tile)])
-        return TimeSeries(np.fft.irfft(np.fft.rfft(white) * self._colour)[run_up:], tile * TILE_S, self.rate_hz)
+        noise = np.fft.irfft(np.fft.rfft(white) * self._colour)[run_up:]
+        if self._settings.drift_amplitude:
+            cycles = (tile * TILE_S + np.arange(len(noise)) / self.rate_hz) / self._settings.drift_period_s
+            cycles += self._rng(_DRIFT, 0).random()
+            noise *= np.exp(self._settings.drift_amplitude * np.sin(2 * np.pi * cycles))
+        return TimeSeries(noise, tile * TILE_S, self.rate_hz)
 
     def glitch(self, gps: float, snr: float, frequency_hz: float, quality: float, phase_rad: float) -> TimeSeries:
         start_gps = round(gps) - GLITCH_WINDOW_S // 2

@@ -2,79 +2,86 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from graphlib import TopologicalSorter
 
 from tqdm import tqdm
 
-from grbcoh.backends.condor import LOG_FOLDER
-from grbcoh.graph import Graph, Node
+from grbcoh.backends.events import Job, record_local
+from grbcoh.backends.layout import LOCAL_EVENTS, node_log
+from grbcoh.graph import Node
+from grbcoh.provenance import record_usage
+from grbcoh.run_folder import RunFolder
 from grbcoh_jobs.errors import GrbcohError
 
-
-def unfinished_nodes(graph: Graph, folder: Path) -> list[Node]:
-    """Nodes that lack an output, and all that depend on them. Outputs appear whole or not at all."""
-    unfinished: dict[str, Node] = {}
-    for node in graph.nodes:
-        has_outputs = all((folder / output).exists() for output in node.outputs)
-        if not has_outputs or any(parent in unfinished for parent in graph.parents[node.name]):
-            unfinished[node.name] = node
-    return list(unfinished.values())
+CHECKPOINT_S = 120
 
 
-def _share_passes(ready: Sequence[Node]) -> list[list[Node]]:
+def _share_passes(ready: Sequence[Node], unslid_apart: bool) -> list[list[Node]]:
     """Group nodes that differ only in their long slides: one process serves them all, from one filter pass."""
     groups: dict[object, list[Node]] = {}
-    for node in ready:
-        groups.setdefault((node.kind, node.options) if node.long_slides else node.name, []).append(node)
+    for node in sorted(ready, key=lambda node: node.long_slides):
+        key = (node.kind, node.options, unslid_apart and 0 in node.long_slides) if node.long_slides else node.name
+        groups.setdefault(key, []).append(node)
     return list(groups.values())
 
 
-def _execute(group: Sequence[Node], folder: Path) -> str | None:
-    """Run some nodes as one job, and return why it failed, if it did."""
+def _execute(group: Sequence[Node], run: RunFolder, lifeline: int) -> str | None:
+    """Run some nodes as one job, and return why it failed, if it did. The job ends when ``lifeline`` is closed."""
     node = replace(group[0], long_slides=tuple(slide for each in group for slide in each.long_slides))
-    output_log, error_log = (folder / LOG_FOLDER / f"{node.name}.{ending}" for ending in ("output", "error"))
-    output_log.parent.mkdir(exist_ok=True)
-    with output_log.open("w") as output, error_log.open("w") as error:
-        command = [sys.executable, "-P", "-m", "grbcoh_jobs", *node.arguments]
-        status = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=error).returncode
-    if status == 0:
-        return None
-    last_words = error_log.read_text(errors="replace").strip().rpartition("\n")[2].removeprefix("grbcoh-job: error: ")
-    return f"{node.name} failed: {last_words or f'exit status {status}'} (log: {error_log})"
+    if node.kind == "report":
+        record_usage(run.path)
+    for each in group:
+        record_local(run.path, Job(each.name, "running"))
+    command = [sys.executable, "-P", "-m", "grbcoh_jobs", "--stop-with-input", *node.arguments]
+    command += ["--checkpoint-s", str(min(CHECKPOINT_S, run.site.checkpoint_s))] if node.kind == "search" else []
+    done = subprocess.run(command, cwd=run.path, stdin=lifeline, capture_output=True)
+    reason = f"exit status {done.returncode}" if done.returncode >= 0 else f"signal {-done.returncode}"
+    for each in group:
+        with suppress(OSError):
+            node_log(run.path, each.name, "output").write_bytes(done.stdout if each is group[0] else b"")
+            node_log(run.path, each.name, "error").write_bytes(done.stderr)
+        record_local(run.path, Job(each.name, "failed" if done.returncode else "ended", reason))
+    last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2].removeprefix("grbcoh-job: error: ")
+    return f"{node.name} failed: {last_words or reason}" if done.returncode else None
 
 
-def run_graph(graph: Graph, folder: Path, jobs: int) -> int:
-    """Run what is unfinished, and return how many nodes that was. A failure stops only what depends on it."""
-    waiting, failures = unfinished_nodes(graph, folder), []
-    not_done, total = {node.name for node in waiting}, len(waiting)
+def run_nodes(run: RunFolder, nodes: Sequence[Node], jobs: int) -> None:
+    """Run some nodes, the most urgent first. A failure stops only what depends on it."""
+    by_name, failures, queued = {node.name: node for node in nodes}, list[str](), list[list[Node]]()
+    order = TopologicalSorter({name: by_name.keys() & run.graph.parents[name] for name in by_name})
+    order.prepare()
     running: dict[Future[str | None], list[Node]] = {}
-    pool = ThreadPoolExecutor(jobs)
-    try:
-        with tqdm(total=len(graph.nodes), initial=len(graph.nodes) - total, unit="node", disable=not total) as progress:
-            while True:
-                ready = {node.name: node for node in waiting if not_done.isdisjoint(graph.parents[node.name])}
-                waiting = [node for node in waiting if node.name not in ready]
-                running.update(
-                    {pool.submit(_execute, group, folder): group for group in _share_passes([*ready.values()])}
-                )
-                if not running:
-                    break
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    group = running.pop(future)
-                    if failure := future.result():
-                        failures.append(failure)
-                    else:
-                        not_done -= {node.name for node in group}
-                        progress.set_postfix_str(group[0].kind, refresh=False)
-                        progress.update(len(group))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    if nodes:
+        (run.path / LOCAL_EVENTS).parent.mkdir(exist_ok=True)
+        (run.path / LOCAL_EVENTS).unlink(missing_ok=True)
+    (lifeline, held_end), total = os.pipe(), len(run.graph.nodes)
+    progress = tqdm(total=total, initial=total - len(nodes), unit="node", disable=not nodes, desc=run.path.name)
+    with ThreadPoolExecutor(jobs) as pool, progress, open(lifeline, "rb"), open(held_end, "wb"):
+        while True:
+            queued += _share_passes(
+                [by_name[name] for name in order.get_ready()], run.analysis.settings.slides.unslid_apart
+            )
+            queued.sort(key=lambda group: -group[0].priority)
+            while queued and len(running) < jobs:
+                group = queued.pop(0)
+                running[pool.submit(_execute, group, run, lifeline)] = group
+            if not running:
+                break
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                group = running.pop(future)
+                if failure := future.result():
+                    failures.append(failure)
+                else:
+                    order.done(*(node.name for node in group))
+                    progress.set_postfix_str(group[0].kind, refresh=False)
+                    progress.update(len(group))
     if failures:
         others = f", as did {len(failures) - 1} more" if len(failures) > 1 else ""
-        raise GrbcohError(f"{failures[0]}{others}; once that is mended, `grbcoh run` goes on from here")
-    return total
+        raise GrbcohError(f"{failures[0]}{others}; `grbcoh status {run.path}` shows the logs")

@@ -1,36 +1,27 @@
-"""Reveal the on-source result of a finished run. The time of opening is recorded."""
+"""Reveal the on-source result of a finished run, or of each finished burst of a campaign. Opening is recorded."""
 
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 
-from grbcoh.commands import CommandParser
-from grbcoh_jobs.errors import BadInput
+from grbcoh.commands import CommandParser, add_folder, add_jobs
 
 
 def parser() -> argparse.ArgumentParser:
     parser = CommandParser(prog="grbcoh open-box", description=__doc__, epilog="example:\n  grbcoh open-box GRB100928A")
-    parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder whose nodes have all finished")
+    add_folder(parser)
+    add_jobs(parser)
     return parser
 
 
 def main(args: argparse.Namespace) -> None:
-    from grbcoh.backends.local import run_graph, unfinished_nodes
-    from grbcoh.run_folder import RunFolder, record_opening, sole_use
+    from grbcoh.campaigns.folder import Campaign
+    from grbcoh.campaigns.operations import on_each_run
+    from grbcoh.operations import open_box
+    from grbcoh.run_folder import RunFolder
     from grbcoh.summary import result_summary
 
-    run = RunFolder.open(args.folder)
-    with sole_use(run.path):
-        missing = [
-            node.name for node in unfinished_nodes(run.graph, run.path) if node.kind not in ("open_box", "report")
-        ]
-        if missing:
-            raise BadInput(
-                f"the box stays closed while {len(missing)} nodes are unfinished, {missing[0]} first; "
-                f"finish them with `grbcoh run {args.folder}` or DAGMan"
-            )
-        if not run.box_opened_utc:
-            run = record_opening(run)
-        run_graph(run.graph, run.path, jobs=1)
-    print(result_summary(run))
+    if campaign := Campaign.find(args.folder):
+        on_each_run(campaign, lambda run: run.analysis.only_bank or open_box(run, args.jobs))
+    else:
+        print(result_summary(open_box(RunFolder.open(args.folder), args.jobs)))

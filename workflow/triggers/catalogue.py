@@ -1,39 +1,61 @@
-"""The built-in table of bursts."""
+"""Finding bursts in the built-in table, or in the user's."""
 
 from __future__ import annotations
 
-import csv
-import re
+import math
+from dataclasses import replace
 from difflib import get_close_matches
-from importlib.resources import files
+from functools import lru_cache
+from pathlib import Path
 
-from grbcoh.triggers.units import parse_time
-from grbcoh_jobs.analysis import Trigger
+from grbcoh.triggers.burst import Burst, burst_label
+from grbcoh.triggers.burst_tables import Entry, read_table
 from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.sky.sphere import angle_between, to_vectors
+
+BUILT_IN = Path(__file__).with_name("bursts.csv")
+SAME_TIME_S = 1
 
 
-def burst_label(name: str) -> str:
-    """A name without its prefix. It becomes part of a folder's name, so it is kept plain.
-
-    >>> burst_label("GRB 100928a"), burst_label("my-test")
-    ('100928A', 'my-test')
-    """
-    if dated := re.fullmatch(r"(?:GRB)?[ _-]*(\d{6,9}[A-Z]?)", name.strip(), re.IGNORECASE | re.ASCII):
-        return dated[1].upper()
-    if not re.fullmatch(r"\w[\w.+-]{0,63}", name, re.ASCII):
-        raise BadInput(f"the burst's name {name!r} is not plain; use up to 64 letters, digits and . _ + -")
-    return name
+@lru_cache(maxsize=2)
+def _entries(path: Path, _version: object) -> list[Entry]:
+    return list(read_table(path))
 
 
-def look_up(name: str) -> tuple[Trigger, str]:
-    """A burst of the table, and any caution about its values."""
-    lines = (files("grbcoh.triggers") / "bursts.csv").read_text(encoding="utf-8").splitlines()
-    rows = {row["name"]: row for row in csv.DictReader(line for line in lines if not line.startswith("#"))}
-    label = burst_label(name)
-    if label not in rows:
-        similar = get_close_matches(label, rows, 3)
+def entries(table: Path | None) -> list[Entry]:
+    path = table or BUILT_IN
+    return _entries(path, path.stat().st_mtime_ns if path.exists() else None)
+
+
+def _named(label: str, table: Path | None) -> list[Entry]:
+    """The first burst of a day is written with or without its A."""
+    for spelling in label, f"{label}A", label.removesuffix("A"):
+        if found := [entry for entry in entries(table) if spelling.upper() in map(str.upper, entry.names)]:
+            return found
+    return []
+
+
+def _compared_with_built_in(burst: Burst) -> Burst:
+    """Public tables have known faults, which the built-in one mends."""
+    cautions = []
+    for ours in (entry.burst() for entry in _named(burst.name, None)):
+        if abs(ours.gps - burst.gps) > SAME_TIME_S:
+            cautions.append(f"the built-in table has this burst {ours.gps - burst.gps:+.1f} s from your table's time")
+        if ours.position_deg and burst.position_deg and ours.error:
+            apart_deg = math.degrees(angle_between(to_vectors(*ours.position_deg), to_vectors(*burst.position_deg)))
+            if apart_deg > max(3 * ours.error.radius_deg, 0.5):
+                cautions.append(f"the built-in table has this burst {apart_deg:.1f} deg from your table's position")
+    return replace(burst, cautions=(*burst.cautions, *cautions))
+
+
+def look_up(name: str, table: Path | None = None) -> Burst:
+    label, where = burst_label(name), table or "the built-in table"
+    if not (found := _named(label, table)):
+        similar = get_close_matches(label.upper(), [each for entry in entries(table) for each in entry.names], 3)
         hint = f"did you mean {' or '.join(similar)}? Else give" if similar else "give"
-        raise BadInput(f"GRB {label} is not in the built-in table; {hint} its --time, --ra and --dec")
-    row = rows[label]
-    position = {key: float(row[key]) for key in ("ra_deg", "dec_deg", "error_deg")}
-    return Trigger(name=label, gps=parse_time(row["utc"]), **position), row["caution"]
+        raise BadInput(f"GRB {label} is not in {where}; {hint} --catalog, --notice, or --time, --ra and --dec")
+    if len({entry.burst() for entry in found}) > 1:
+        raise BadInput(
+            f"lines {found[0].row.line} and {found[-1].row.line} of {where} both give GRB {label}; remove one"
+        )
+    return _compared_with_built_in(found[0].burst()) if table else found[0].burst()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import warnings
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import astropy_healpix as healpix
 import numpy as np
 from astropy.io import fits
 
+from grbcoh import limits
 from grbcoh_jobs.errors import BadInput
 
 # No pixel reaches further from its centre than this, times 2 to the minus level.
@@ -33,9 +36,15 @@ class PixelMap:
     def peak(self) -> np.ndarray:
         return self._directions(self.levels[:1], self.indices[:1], 0.5, 0.5)[0]
 
+    def _credible_count(self, coverage: float) -> int:
+        return int(np.searchsorted(np.cumsum(self.probabilities), coverage)) + 1
+
+    def area_sr(self, coverage: float) -> float:
+        return float(np.sum(np.pi / 3 / 4.0 ** self.levels[: self._credible_count(coverage)]))
+
     def credible_region(self, coverage: float, largest_pixel_rad: float) -> tuple[np.ndarray, float]:
         """Centres of the smallest area that holds ``coverage``, in pixels no larger than asked, and their radius."""
-        count = int(np.searchsorted(np.cumsum(self.probabilities), coverage)) + 1
+        count = self._credible_count(coverage)
         levels, indices = self.levels[:count], self.indices[:count]
         splits = np.maximum(int(np.ceil(np.log2(PIXEL_RADIUS_AT_LEVEL_0_RAD / largest_pixel_rad))) - levels, 0)
         children = 4**splits
@@ -70,11 +79,27 @@ def _pixels(table: fits.BinTableHDU) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return np.full(len(kept), healpix.nside_to_level(nside)), indices, density
 
 
-def read_healpix_map(path: Path) -> PixelMap:
+def read_healpix_map(path: Path | str, content: bytes | None = None) -> PixelMap:
+    """From a file; or from ``content``, which ``path`` then only names."""
     try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path) as units:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            fits.open(io.BytesIO(content) if content else path, lazy_load_hdus=True) as units,
+        ):
+            size_mb = units[1].header["NAXIS1"] * units[1].header["NAXIS2"] / 1e6
+            limits.require_within(size_mb, limits.BANK_OR_MAP_MB, f"megabytes in {path}", "give a coarser map")
             levels, indices, density = _pixels(units[1])
-    except (OSError, KeyError, IndexError, ValueError, TypeError, AttributeError, EOFError) as error:
+    except (
+        OSError,
+        KeyError,
+        IndexError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        EOFError,
+        zlib.error,
+        fits.VerifyError,
+    ) as error:
         raise BadInput(f"cannot read the sky map {path} ({error}); give a whole HEALPix FITS file") from error
     if not 0 < density.sum() < np.inf:
         raise BadInput(f"the sky map {path} holds no finite probability; check that it is the right file")

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from grbcoh.text import plain_minus, read_text
+from grbcoh.tables import numeric_rows
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.sky import sphere
 
@@ -15,35 +14,23 @@ BOX_CORNERS = range(3, 9)
 WIDEST_BOX_RAD = np.radians(60)
 
 
-def _numbers(line: str) -> list[float] | None:
-    # Commas separate columns unless something else does: 12,5 -3,1 has decimal commas, and is refused.
-    line = re.sub(r"\s*,\s+|\s+,", ",", line)
-    fields = line.split(";") if ";" in line else line.split() if len(line.split()) > 1 else line.split(",")
-    try:
-        return [float(field.strip().strip('"')) for field in fields if field.strip()]
-    except ValueError:
-        return None
-
-
 def read_points(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     """Directions from rows of RA and Dec in degrees, and the weights in a third column if there is one."""
-    rows: list[list[float]] = []
-    for number, line in enumerate(plain_minus(read_text(path)).split("\n"), start=1):
-        line = line.partition("#")[0].strip()
-        values = _numbers(line)
-        is_heading = values is None and not rows and re.match(r'["\s]*[^\W\d]', line)
-        if values == [] or is_heading:
-            continue
-        if values is None or len(values) < 2 or (rows and len(values) != len(rows[0])):
-            raise BadInput(f"line {number} of {path} is {line[:60]!r}; give RA and Dec in degrees, like 223.04 -28.54")
-        if not (0 <= values[0] <= 360 and -90 <= values[1] <= 90 and all(0 <= w < np.inf for w in values[2:3])):
-            raise BadInput(f"line {number} of {path} is out of range; give RA 0 to 360, Dec -90 to 90, then any weight")
-        rows.append(values)
+    rows, heading = numeric_rows(path, "223.04 -28.54")
     if not rows:
         raise BadInput(f"{path} holds no points; give rows of RA and Dec in degrees, or a HEALPix FITS file")
-    table = np.array(rows)
-    weights = table[:, 2] / table[:, 2].sum() if table.shape[1] > 2 and table[:, 2].any() else None
-    return sphere.to_vectors(table[:, 0], table[:, 1]), weights
+    if len(rows[0].cells) < 2:
+        raise rows[0].fault("a point needs RA and Dec in degrees, like 223.04 -28.54")
+    table = np.array([row.numbers for row in rows])
+    named = [[n for n, name in enumerate(heading) if name.startswith(start)] for start in (("ra", "right"), "dec")]
+    if len(heading) == table.shape[1] and all(named):
+        weight = [n for n, name in enumerate(heading) if name.startswith(("w", "p"))]
+        table = table[:, [named[0][0], named[1][0], *weight[:1]]]
+    in_range = (np.abs(table[:, 0] - 180) <= 180) & (np.abs(table[:, 1]) <= 90) & np.all(table[:, 2:3] >= 0, axis=1)
+    if not in_range.all():
+        raise rows[np.argmin(in_range)].fault("out of range; give RA 0 to 360, Dec -90 to 90, then any weight")
+    weights = table[:, 2] / table[:, 2].max() if table.shape[1] > 2 and table[:, 2].any() else None
+    return sphere.to_vectors(table[:, 0], table[:, 1]), None if weights is None else weights / weights.sum()
 
 
 def middle(points: np.ndarray) -> np.ndarray:

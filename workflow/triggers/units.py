@@ -2,75 +2,148 @@
 
 from __future__ import annotations
 
+import math
 import re
-import warnings
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
 
 import lal
 
-from grbcoh.text import plain_minus
+from grbcoh.text import plain
 from grbcoh_jobs.errors import BadInput
 
-# From 1999, before any of these detectors ran, to where LAL's 32-bit seconds end.
-GPS_RANGE = (600_000_000, 2_100_000_000)
-_DATE_AND_TIME = re.compile(r"(\d{4}-\d\d-\d\d)[T ]+(\d\d:\d\d):(\d\d(?:\.\d*)?) *(Z|UTC?|[+-]\d\d:?\d\d)?", re.ASCII)
+# From 1990, for old catalogues, to where LAL's 32-bit seconds end.
+YEARS, GPS_RANGE, MJD_RANGE = (1990, 2045), (315_187_205, 2_082_000_000), (47_892, 68_300)
+MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
+_DATE_AND_TIME = re.compile(
+    r"(?P<date>.+?),?[T ]+(?P<hour>\d\d?):(?P<minute>\d\d):(?P<second>\d\d?(?:[.,]\d*)?) *(?P<half>[AP]M)? *"
+    r"(?:Z|UTC?|GMT)? *(?P<zone>[+-]\d\d(?::?\d\d)?)?",
+    re.ASCII,
+)
+_DATE_FORMS = (
+    "%Y %m %d",
+    "%Y%m%d",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%b %d %Y",
+    "%B %d %Y",
+    "%Y %b %d",
+    "%Y %B %d",
+    "%a %d %b %Y",
+)
+_SEXAGESIMAL = re.compile(
+    r"([+-]?) *(\d+) *([:HD° ]) *(\d+(?:\.\d*)?)(?: *[:M'\u2032 ] *(\d+(?:\.\d*)?))? *(?:[MS\"'\u2032\u2033]|'')?",
+    re.ASCII,
+)
+_WITH_UNIT = re.compile(r"([+-]?[\d.]+(?:E[+-]?\d+)?) *(\D*)", re.ASCII)
+DEGREES_PER_UNIT = {
+    **dict.fromkeys(("D", "DEG", "DEGREE", "DEGREES", "°"), 1.0),
+    **dict.fromkeys(("H", "HOUR", "HOURS", "HOURANGLE"), 15.0),
+    **dict.fromkeys(("RAD", "RADIAN", "RADIANS"), math.degrees(1)),
+    **dict.fromkeys(("ARCMIN", "'", "\u2032"), 1 / 60),
+    **dict.fromkeys(("ARCSEC", '"', "\u2033"), 1 / 3600),
+}
+
+
+def parse_date(text: str) -> date:
+    """Year first, or with the month's name; day and month as numbers before the year only where they cannot swap."""
+    words = " ".join(re.split(r"[-/., ]+", text.strip()))
+    for form in _DATE_FORMS:
+        try:
+            if re.search(r"\d{4}", words) and (form != "%Y%m%d" or len(words) == 8):
+                return datetime.strptime(words, form).date()
+        except ValueError:
+            continue
+    if numbers := re.fullmatch(r"(\d\d?) (\d\d?) (\d{4})", words, re.ASCII):
+        month, day = sorted(map(int, numbers.groups()[:2]))
+        if month != day <= 12:
+            raise BadInput(f"the date {text!r} could have its day or its month first; write it like 2017-08-17")
+        with suppress(ValueError):
+            return date(int(numbers[3]), month, day)
+    raise BadInput(f"cannot read the date {text!r}; write it like 2017-08-17")
+
+
+def _minute_gps(minute: datetime) -> tuple[int, int]:
+    """A minute's start, and its length in seconds."""
+    if not YEARS[0] <= minute.year <= YEARS[1]:
+        raise BadInput(f"the year {minute.year} is not between {YEARS[0]} and {YEARS[1]}; check the time")
+    start_gps = lal.UTCToGPS(minute.astimezone(UTC).timetuple())
+    return start_gps, 60 + lal.GPSLeapSeconds(start_gps + 61) - lal.GPSLeapSeconds(start_gps)
 
 
 def _utc_to_gps(text: str) -> float:
-    if not (parts := _DATE_AND_TIME.fullmatch(text.upper())):
+    if not (parts := _DATE_AND_TIME.fullmatch(text)):
         raise ValueError(text)
-    zone = parts[4] if parts[4] and parts[4][0] in "+-" else "Z"
-    minute = datetime.fromisoformat(f"{parts[1]}T{parts[2]}{zone}")
-    if not 1999 <= minute.year <= 2045:
-        return 0.0
-    minute_gps = lal.UTCToGPS(minute.astimezone(UTC).timetuple())
-    # Second 60 exists only in a minute that ends in a leap second.
-    if float(parts[3]) >= 60 + lal.GPSLeapSeconds(minute_gps + 61) - lal.GPSLeapSeconds(minute_gps):
+    hour, second = int(parts["hour"]), float(parts["second"].replace(",", "."))
+    if parts["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (parts["half"] == "PM")
+    start_gps, length_s = _minute_gps(
+        datetime.fromisoformat(f"{parse_date(parts['date'])}T{hour:02d}:{parts['minute']}{parts['zone'] or 'Z'}")
+    )
+    if second >= length_s:
         raise ValueError(text)
-    return float(minute_gps + float(parts[3]))
+    return start_gps + second
+
+
+def _mjd_to_gps(mjd: float) -> float:
+    """The fraction is of a UTC day, which a leap second makes longer."""
+    midnight, next_midnight = (_minute_gps(MJD_ZERO + timedelta(days=int(mjd) + later))[0] for later in (0, 1))
+    return round(midnight + mjd % 1 * (next_midnight - midnight), 6)
 
 
 def parse_time(text: str) -> float:
-    """GPS seconds, from GPS or from a UTC date and time.
+    """GPS seconds, from GPS, MJD or a UTC date and time. No GPS time of a detector could be taken for an MJD.
 
-    >>> parse_time("2010-09-28T02:19:52.757")
-    969675607.757
+    >>> parse_time("2010-09-28T02:19:52.757"), parse_time("MJD 55467.5")
+    (969675607.757, 969710415.0)
     """
+    words = plain(text).strip().upper()
     try:
-        gps = _utc_to_gps(text.strip()) if ":" in text else float(text)
+        number = _utc_to_gps(words[:100]) if ":" in words else float(re.sub(r"^(GPS|MJD)[ =]*|(GPS|MJD)$", "", words))
     except ValueError:
         raise BadInput(
-            f"cannot read the time {text!r}; give GPS seconds, or UTC like 2017-08-17T12:41:06.475"
+            f"cannot read the time {text[:60]!r}; give GPS, MJD, or UTC like 2017-08-17T12:41:06.475"
         ) from None
-    if not GPS_RANGE[0] <= gps <= GPS_RANGE[1]:
-        raise BadInput(f"the time {text!r} is not between 1999 and 2045; give GPS seconds or UTC")
-    return gps
+    if MJD_RANGE[0] <= number <= MJD_RANGE[1] and "GPS" not in words:
+        return _mjd_to_gps(number)
+    if not GPS_RANGE[0] <= number <= GPS_RANGE[1] or "MJD" in words:
+        raise BadInput(f"the time {text[:60]!r} is not between {YEARS[0]} and {YEARS[1]}; give GPS, MJD or UTC")
+    return number
 
 
-def _degrees(text: str, what: str, sexagesimal_unit: str) -> float:
-    text = plain_minus(text).strip()
-    try:
-        return float(text)
-    except ValueError:
-        from astropy.coordinates import Angle
-    try:
-        with warnings.catch_warnings(action="error"):  # astropy only warns of 60 minutes or seconds
-            return float(Angle(text, unit=sexagesimal_unit).degree)
-    except (ValueError, TypeError, Warning):
-        raise BadInput(f"cannot read the {what} {text!r}; give degrees, or sexagesimal like 14:52:08.9") from None
+def parse_degrees(text: str, what: str, bare_unit_deg: float = 1, sexagesimal_unit_deg: float = 1) -> float:
+    """
+    >>> parse_degrees("-00:30:00", "angle"), parse_degrees("90 arcmin", "angle")
+    (-0.5, 1.5)
+    """
+    words = plain(text).strip().upper()[:100]
+    if (parts := _SEXAGESIMAL.fullmatch(words)) and max(float(parts[4]), float(parts[5] or 0)) < 60:
+        size = int(parts[2]) + float(parts[4]) / 60 + float(parts[5] or 0) / 3600
+        return (-size if parts[1] == "-" else size) * DEGREES_PER_UNIT.get(parts[3], sexagesimal_unit_deg)
+    if (parts := _WITH_UNIT.fullmatch(words)) and parts[2] in ("", *DEGREES_PER_UNIT):
+        with suppress(ValueError):
+            if math.isfinite(degrees := float(parts[1]) * DEGREES_PER_UNIT.get(parts[2], bare_unit_deg)):
+                return degrees
+    raise BadInput(f"cannot read the {what} {text[:60]!r}; give degrees, a number with its unit, or like 14:52:08.9")
 
 
-def parse_ra_deg(text: str) -> float:
+def parse_ra_deg(text: str, bare_unit_deg: float = 1) -> float:
     """Degrees; or hours, if sexagesimal without units."""
-    if not 0 <= (ra_deg := _degrees(text, "right ascension", "hourangle")) <= 360:
+    if not 0 <= (ra_deg := parse_degrees(text, "right ascension", bare_unit_deg, 15)) <= 360:
         raise BadInput(f"the right ascension {text!r} is out of range; give 0 to 360 degrees, or hours as hh:mm:ss")
     return ra_deg % 360
 
 
-def parse_dec_deg(text: str) -> float:
-    if not -90 <= (dec_deg := _degrees(text, "declination", "deg")) <= 90:
+def parse_dec_deg(text: str, bare_unit_deg: float = 1) -> float:
+    if not -90 <= (dec_deg := parse_degrees(text, "declination", bare_unit_deg)) <= 90:
         raise BadInput(f"the declination {text!r} is out of range; give -90 to 90 degrees")
     return dec_deg
+
+
+def parse_error_deg(text: str, bare_unit_deg: float = 1) -> float:
+    if (error_deg := parse_degrees(text, "position error", bare_unit_deg)) < 0:
+        raise BadInput(f"the position error {text!r} is negative; give 0 or more")
+    return error_deg
 
 
 def date_label(gps: float) -> str:

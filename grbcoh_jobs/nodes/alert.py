@@ -1,0 +1,19 @@
+"""Writes a result as a GCN-style text and JSON summary. Nothing is sent anywhere."""
+
+from __future__ import annotations
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.background.result import event_result
+from grbcoh_jobs.products import Run
+from grbcoh_jobs.report.alerts import alert_record, alert_text
+from grbcoh_jobs.storage import write_text
+
+
+def main(run: Run, stage: str) -> None:
+    if stage == "background":
+        stored = run.files.read_arrays(paths.BACKGROUND_TRIALS)
+        result = event_result(run.analysis, run.on_source_event(), stored["trial_statistic"], stored["sources"], {})
+    else:
+        result = run.files.read_json(paths.PRELIMINARY if stage == "preliminary" else paths.OPEN_BOX)
+    run.files.write_json(paths.alert(stage, "json"), alert_record(run.analysis, stage, result))
+    write_text(run.files.folder / paths.alert(stage, "txt"), alert_text(run.analysis, stage, result))

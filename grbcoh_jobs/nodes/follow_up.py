@@ -1,0 +1,63 @@
+"""Looks closely at the loudest trials, the loudest missed injections or the on-source event."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.background.summary import loudest_rows
+from grbcoh_jobs.bank.templates import durations_s
+from grbcoh_jobs.injections.efficiency import loudest_missed
+from grbcoh_jobs.injections.recovery import templates_near
+from grbcoh_jobs.nodes.inject import injection_search
+from grbcoh_jobs.products import Run
+from grbcoh_jobs.search.engine import CoherentSearch
+from grbcoh_jobs.search.follow_up import follow_up, follow_up_dtype
+from grbcoh_jobs.sky.sphere import to_vectors
+
+TRIALS, MISSED_PER_SET = 5, 3
+MARGIN_S = 40
+
+
+def _trials(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.void]:
+    triggers = run.files.read_arrays(paths.BACKGROUND_TRIALS)["triggers"]
+    for row in loudest_rows(triggers["reweighted_snr"], TRIALS):
+        template, arrival_gps = bank[bank["id"] == triggers[row]["template"]], triggers[row]["arrival_gps"]
+        lead_s = int(durations_s(template)[0]) + MARGIN_S
+        whitened = [
+            run.off_source_whitened(int(gps) - lead_s, int(gps) + MARGIN_S)[n] for n, gps in enumerate(arrival_gps)
+        ]
+        record = follow_up(search, whitened, template, arrival_gps)
+        record["index"] = row
+        yield record
+
+
+def _missed(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.void]:
+    injector = injection_search(run)
+    for name, settings in run.analysis.settings.injections.sets.items():
+        injections, recovered = run.injections(name)
+        for index in loudest_missed(recovered, MISSED_PER_SET):
+            injection, trigger = injections[index], recovered[index]["trigger"]
+            was_cut = trigger["coherent_snr"] > 0
+            template = bank[bank["id"] == trigger["template"]] if was_cut else templates_near(injection, bank, 1)[:1]
+            arrival_gps = injection["gps"] + run.network.delays_s(to_vectors(injection["ra_deg"], injection["dec_deg"]))
+            whitened, _ = injector.conditioned(injection, settings.approximant, template)
+            record = follow_up(search, whitened, template, arrival_gps)
+            record["set_name"], record["index"] = name, index
+            yield record
+
+
+def _event(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.void]:
+    if (event := run.on_source_event())["reweighted_snr"]:
+        yield follow_up(search, run.on_source_whitened(), bank[bank["id"] == event["template"]], event["arrival_gps"])
+
+
+def main(run: Run, subject: str) -> None:
+    bank = run.bank()
+    look = {"trials": _trials, "missed": _missed, "event": _event}[subject]
+    records = list(look(run, run.search(bank[:0], run.analysis.settings.search), bank))
+    run.files.write_arrays(
+        paths.follow_ups(subject), records=np.array(records, follow_up_dtype(len(run.analysis.ifos)))
+    )

@@ -1,0 +1,26 @@
+"""Measures how well the bank matches random signals in this run's noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.bank import verification
+from grbcoh_jobs.bank.region import dark_share, draw_signals, region_around
+from grbcoh_jobs.products import Run
+
+
+def main(run: Run) -> None:
+    settings, bank, rng = run.analysis.settings, run.bank(), np.random.default_rng(0)
+    region = region_around(bank, settings.bank) if run.analysis.bank_file == paths.USER_BANK else settings.bank
+    matcher = verification.Matcher(bank, run.network_inverse_psd(verification.LENGTH_S), settings.search)
+    signals = draw_signals(region, settings.search.f_low_hz, region.verify_signals, rng)
+    precessing = verification.draw_precessing(region, settings.search.f_low_hz, region.verify_precessing, rng)
+    run.files.write_arrays(
+        paths.BANK_CHECK,
+        signals=signals,
+        fitting_factor=matcher.aligned_fitting_factors(signals),
+        precessing=precessing,
+        precessing_fitting_factor=matcher.precessing_fitting_factors(precessing),
+        dark_share=dark_share(settings.bank, rng) if region.em_bright else np.nan,
+    )

@@ -1,0 +1,86 @@
+"""Automatic checks of a run. None of them looks at the on-source."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import bdtr, bdtrc
+
+from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.background.slides import off_source_trials, usable_trials
+from grbcoh_jobs.injections.efficiency import surviving_statistic
+
+WARNING_PROBABILITY = 0.01
+COMPARED_RATE = 0.02
+LOUD_SNR, MISSED_SHARE = 15, 0.01
+GATED_SHARE, VETOED_SHARE = 0.01, 0.05
+UNCOVERED_SHARE = 0.01
+ENOUGH_TRIALS = 1000
+
+
+@dataclass(frozen=True)
+class Check:
+    """A check that could not be made has not passed."""
+
+    title: str
+    page: str
+    passed: bool
+    finding: str
+
+
+def zero_lag_against_slides(background: Mapping[str, np.ndarray]) -> Check:
+    """Compares the count of loud zero-lag trials, and the loudest one, with what the slid trials predict."""
+    title, is_slid = "Zero lag agrees with the slides", background["long_slide"] + background["short_slide"] > 0
+    unslid, slid = background["trial_statistic"][~is_slid], background["trial_statistic"][is_slid]
+    if not len(unslid) or not slid.any():
+        return Check(title, "background", False, "Not checked: there are no slid triggers, or no zero-lag trials.")
+    threshold = max(np.quantile(slid, 1 - COMPARED_RATE), slid[slid > 0].min())
+    rate, seen = np.mean(slid >= threshold), int(np.sum(unslid >= threshold))
+    count_chance = 2 * min(bdtr(seen, len(unslid), rate), bdtrc(seen - 1, len(unslid), rate))
+    loudest_chance = 1 - (1 - np.mean(slid >= unslid.max())) ** len(unslid)
+    # Topping all slides is common when they are few; then it counts only by a margin that noise does not give.
+    stands_out = loudest_chance < WARNING_PROBABILITY and (
+        len(unslid) / len(slid) < WARNING_PROBABILITY or unslid.max() > slid.max() + 1
+    )
+    finding = (
+        f"{seen} zero-lag trials reach {threshold:.2f}, where the slides predict {rate * len(unslid):.1f}. "
+        f"The loudest is {unslid.max():.2f}, against {slid.max():.2f} in the slides."
+    )
+    return Check(title, "background", bool(count_chance >= WARNING_PROBABILITY and not stands_out), finding)
+
+
+def loud_injections(recovered: np.ndarray) -> Check:
+    title, loud = "Loud injections are found", np.linalg.norm(recovered["optimal_snr"], axis=1) >= LOUD_SNR
+    statistic = surviving_statistic(recovered[loud & ~recovered["vetoed"]])
+    if not len(statistic):
+        return Check(title, "injections", False, f"Not checked: no injection has an optimal SNR of {LOUD_SNR} or more.")
+    missed = int(np.sum(statistic == 0))
+    finding = f"{missed} of {len(statistic)} with optimal SNR from {LOUD_SNR} are cut or missed."
+    return Check(title, "injections", missed <= MISSED_SHARE * len(statistic), finding)
+
+
+def lost_time(analysis: Analysis, off_source_gates: Mapping[str, np.ndarray]) -> Check:
+    timeline, gate_s = analysis.timeline, 2 * analysis.settings.conditioning.gate_half_width_s
+    gates = max(map(len, off_source_gates.values()))
+    gated, trials = gates * gate_s / (timeline.end_gps - timeline.start_gps), int(off_source_trials(timeline).sum())
+    vetoed = (trials - usable_trials(timeline, analysis.ifos).all(axis=0).sum()) / max(trials, 1)
+    finding = f"Vetoes remove {vetoed:.1%} of the off-source trials. The most gated detector has {gates} gates, {gated:.2%} of its time."
+    return Check(
+        "Little time is gated or vetoed", "data", bool(gated <= GATED_SHARE and vetoed <= VETOED_SHARE), finding
+    )
+
+
+def bank_coverage(fitting_factors: np.ndarray, min_match: float) -> Check:
+    title, count = "The bank covers its region", len(fitting_factors)
+    if not count:
+        return Check(title, "data", False, "Not checked: no fitting factor was measured.")
+    below = int(np.sum(fitting_factors < min_match))
+    finding = f"{count - below} of {count} random signals match above {min_match:g}; the worst is {fitting_factors.min():.3f}."
+    return Check(title, "data", bool(bdtrc(below - 1, count, UNCOVERED_SHARE) >= 0.05), finding)
+
+
+def enough_trials(trials: int) -> Check:
+    reach = f"{trials:,} trials reach a p-value of {1 / trials:.2g}." if trials else "There are none, so no p-value."
+    return Check("There are enough trials", "background", trials >= ENOUGH_TRIALS, reach)

@@ -1,0 +1,61 @@
+"""What all plots share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#777777",
+)
+DETECTOR_COLOURS = {"H1": RED, "H2": ORANGE, "L1": BLUE, "V1": PURPLE, "K1": GREEN, "G1": GREY}
+CURVE_POINTS = 400
+SOLAR_MASSES = "solar masses"
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure and its data: for each series, columns of equal length."""
+
+    figure: Figure
+    series: Mapping[str, Mapping[str, ArrayLike]]
+
+
+def new_axes(x_label: str, y_label: str, **scales: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, **scales)
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
+    for axis in axes.xaxis, axes.yaxis:
+        if axis.get_scale() == "log":
+            plain_log_labels(axis)
+    return figure, axes
+
+
+def plain_log_labels(axis: Axis) -> None:
+    """Label more ticks, the fewer decades an axis spans."""
+
+    def minor_label(value: float, _: float) -> str:
+        decades = np.ptp(np.log10(axis.get_view_interval()))
+        return f"{value:g}" if decades < 0.8 or (decades < 2.6 and f"{value:e}"[0] in "25") else ""
+
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(minor_label)
+
+
+def legend_above(figure: Figure) -> None:
+    if labels := figure.axes[0].get_legend_handles_labels()[1]:
+        figure.legend(loc="outside upper center", ncols=min(len(labels), 3), fontsize="small", frameon=False)

@@ -1,0 +1,35 @@
+"""The plot of one follow-up."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.report.drawing import DETECTOR_COLOURS, Plot, plain_log_labels
+from grbcoh_jobs.search.follow_up import MAP_TIMES_S, SNR_TIMES_S, map_frequencies_hz
+
+BRIGHTEST_ENERGY = 20
+
+
+def follow_up(analysis: Analysis, record: np.void) -> Plot:
+    frequencies_hz, series = map_frequencies_hz(analysis.settings.search), dict[str, dict[str, ArrayLike]]()
+    figure = Figure(figsize=(max(3.3 * len(analysis.ifos), 5) + 0.6, 4.6), layout="constrained")
+    above, below = figure.subplots(2, len(analysis.ifos), sharey="row", squeeze=False)
+    for index, ifo in enumerate(analysis.ifos):
+        snr, energy = record["snr"][index], record["energy"][index]
+        above[index].plot(SNR_TIMES_S, snr, color=DETECTOR_COLOURS[ifo], lw=0.9)
+        above[index].set_title(f"{ifo}, 0 is GPS {record['arrival_gps'][index]:.3f}", size="medium")
+        mesh = below[index].pcolormesh(
+            MAP_TIMES_S, frequencies_hz, energy, vmin=0, vmax=BRIGHTEST_ENERGY, cmap="viridis"
+        )
+        below[index].set(xlabel="Time (s)", yscale="log")
+        series[f"{ifo} SNR"] = {"time_s": SNR_TIMES_S, "value": snr}
+        rows = {f"{hz:.1f}_hz": row.round(1) for hz, row in zip(frequencies_hz, energy, strict=True)}
+        series[f"{ifo} energy"] = {"time_s": MAP_TIMES_S, **rows}
+    plain_log_labels(below[0].yaxis)
+    above[0].set(ylabel="SNR", ylim=(0, None))
+    below[0].set_ylabel("Frequency (Hz)")
+    figure.colorbar(mesh, ax=list(below), label="Energy over the noise's")
+    return Plot(figure, series)

@@ -1,0 +1,76 @@
+"""Plots of the injections: what became of each, and the efficiency."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.report import drawing
+from grbcoh_jobs.report.drawing import BLUE, CURVE_POINTS, GREEN, GREY, ORANGE, RED, SOLAR_MASSES, Plot, new_axes
+
+OUTCOME_STYLES = {
+    "found louder": (BLUE, "."),
+    "found quieter": (GREEN, "^"),
+    "cut": (ORANGE, "s"),
+    "vetoed": (GREY, "D"),
+    "missed": (RED, "x"),
+}
+
+
+def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour: str) -> None:
+    curve, bins_mpc = exclusion["curve"], exclusion["curve"]["distance_mpc"]
+    # Distances are read off straight lines between the bins, which bend on this axis.
+    smooth_mpc = np.union1d(np.geomspace(bins_mpc[0], bins_mpc[-1], CURVE_POINTS), bins_mpc)
+    efficiency, low, high = (np.interp(smooth_mpc, bins_mpc, curve[key]) for key in ("efficiency", "low", "high"))
+    axes.plot(smooth_mpc, efficiency, color=colour, label=f"{label} ({exclusion['threshold']:.2f})")
+    axes.fill_between(smooth_mpc, low, high, color=colour, alpha=0.15, lw=0)
+    for level, distance_mpc in exclusion["mpc"].items():
+        if distance_mpc is not None:
+            axes.plot(distance_mpc, int(level) / 100, "o", color=colour)
+            axes.annotate(
+                f"{distance_mpc:.1f}",
+                (distance_mpc, int(level) / 100),
+                (5, 3),
+                textcoords="offset points",
+                color=colour,
+            )
+    axes.set_ylim(0, 1.03)
+
+
+def efficiency(exclusion: Mapping[str, Any], label: str) -> Plot | None:
+    if not (exclusion["curve"] and exclusion["curve"]["distance_mpc"]):
+        return None
+    figure, axes = new_axes("Distance (Mpc)", "Share of signals found louder", xscale="log")
+    draw_efficiency(axes, exclusion, label, BLUE)
+    axes.legend(title="Threshold", fontsize="small")
+    return Plot(figure, {label: exclusion["curve"]})
+
+
+def found_and_missed(injections: np.ndarray, recovered: np.ndarray, outcomes: np.ndarray) -> dict[str, Plot]:
+    columns = {
+        "distance_mpc": ("Distance (Mpc)", injections["distance_mpc"]),
+        "chirp_mass": (f"Chirp mass ({SOLAR_MASSES})", chirp_mass(injections["mass1"], injections["mass2"])),
+        "optimal_snr": ("Optimal network SNR", np.linalg.norm(recovered["optimal_snr"], axis=1)),
+        "reweighted_snr": ("Re-weighted SNR found", recovered["trigger"]["reweighted_snr"]),
+        "in_plane_spin": (
+            "First body's spin in the plane",
+            np.round(injections["spin1"] * np.sin(injections["tilt1_rad"]), 9),
+        ),
+    }
+    views = {"mass": ("distance_mpc", "chirp_mass"), "snr": ("optimal_snr", "reweighted_snr")}
+    views |= {"spin": ("optimal_snr", "in_plane_spin")} if columns["in_plane_spin"][1].max() > 0.1 else {}
+    plots = {}
+    for name, (x, y) in views.items():
+        figure, axes = new_axes(columns[x][0], columns[y][0], xscale="log")
+        for outcome, (colour, marker) in OUTCOME_STYLES.items():
+            if (chosen := np.strings.startswith(outcomes, outcome)).any():
+                axes.scatter(
+                    columns[x][1][chosen], columns[y][1][chosen], 18, colour, marker=marker, label=outcome.capitalize()
+                )
+        drawing.legend_above(figure)
+        plots[name] = Plot(figure, {"injections": {x: columns[x][1], y: columns[y][1], "outcome": outcomes}})
+    return plots

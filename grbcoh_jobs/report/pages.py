@@ -1,0 +1,178 @@
+"""What each page of the report shows. With the box closed, nothing here reads the on-source result."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.injections.efficiency import loudest_missed
+from grbcoh_jobs.injections.recovery import recovery_dtype
+from grbcoh_jobs.products import Run
+from grbcoh_jobs.report import background_plots, checks, data_plots, injection_plots
+from grbcoh_jobs.report.follow_up_plots import follow_up
+from grbcoh_jobs.report.rendering import render
+from grbcoh_jobs.report.workflow_plot import workflow
+from grbcoh_jobs.settings import flattened
+from grbcoh_jobs.strain.series import STRAIN_UNIT
+
+MISSED_LISTED = 15
+Context = dict[str, Any]
+
+
+def _event_snr(result: Mapping[str, Any] | None) -> float | None:
+    return result["event"]["reweighted_snr"] if result and result["event"] else None
+
+
+def preliminary_page(
+    analysis: Analysis,
+    summary: Mapping[str, Any],
+    background: Mapping[str, np.ndarray],
+    result: Mapping[str, Any] | None,
+) -> str:
+    false_alarms = background_plots.false_alarms(background, _event_snr(result))
+    shared = {"analysis": analysis, "simulated": analysis.simulated, "pages": ()}
+    return render("preliminary", **shared, summary=summary, result=result, false_alarms=false_alarms)
+
+
+class Report:
+    def __init__(self, run: Run, box_open: bool) -> None:
+        self._run, self._analysis, self._files, self._box_open = run, run.analysis, run.files, box_open
+        self._result = run.files.read_json(paths.OPEN_BOX) if box_open else None
+        self._summary = run.files.read_json(paths.BACKGROUND_SUMMARY)
+        self._sensitivity = run.files.read_json(paths.SENSITIVITY)
+        self._provenance = run.files.read_json(paths.PROVENANCE)
+        self._background = run.files.read_arrays(paths.BACKGROUND_TRIALS)
+        self._bank_check = run.files.read_arrays(paths.BANK_CHECK)
+        self._spectra = {str(ifo): run.files.read_arrays(paths.spectrum(ifo)) for ifo in run.analysis.ifos}
+        self._sets = {name: run.files.read_arrays(paths.injection_results(name)) for name in self._sensitivity["sets"]}
+
+    def page(self, name: str) -> str:
+        shared = {
+            "analysis": self._analysis,
+            "simulated": self._analysis.simulated,
+            "pages": paths.pages(self._box_open),
+        }
+        shared |= {"summary": self._summary, "sensitivity": self._sensitivity, "provenance": self._provenance}
+        return render(name, **shared, **getattr(self, f"_{name.replace('-', '_')}_page")())
+
+    def _gates_gps(self, closed: bool) -> dict[str, np.ndarray]:
+        """Those in the on-source and its buffer, or else the others."""
+        start_gps, end_gps = self._analysis.timeline.closed_gps
+        all_gps = {ifo: stored["gates_gps"] for ifo, stored in self._spectra.items()}
+        return {ifo: gps[((gps >= start_gps) & (gps <= end_gps)) == closed] for ifo, gps in all_gps.items()}
+
+    @cached_property
+    def _recovered(self) -> np.ndarray:
+        none = np.zeros(0, recovery_dtype(len(self._analysis.ifos)))
+        return np.concatenate([none, *(stored["recovered"] for stored in self._sets.values())])
+
+    def _index_page(self) -> Context:
+        made = [
+            checks.zero_lag_against_slides(self._background),
+            checks.loud_injections(self._recovered),
+            checks.lost_time(self._analysis, self._gates_gps(closed=False)),
+            checks.bank_coverage(self._bank_check["fitting_factor"], self._analysis.settings.bank.min_match),
+            checks.enough_trials(self._summary["trials"]["total"]),
+        ]
+        false_alarms = background_plots.false_alarms(self._background, _event_snr(self._result))
+        return {"result": self._result, "checks": made, "false_alarms": false_alarms}
+
+    def _data_page(self) -> Context:
+        analysis, search, checked = self._analysis, self._analysis.settings.search, self._bank_check
+        asds, sky, bank, gates = {}, self._files.read_arrays(paths.SKY), self._run.bank(), self._gates_gps(closed=False)
+        for ifo, stored in self._spectra.items():
+            frequencies_hz = np.linspace(0, search.sample_rate_hz / 2, len(stored["psd"]))
+            band = (frequencies_hz >= search.f_low_hz) & (frequencies_hz <= search.f_high_hz)
+            asds[ifo] = frequencies_hz[band], np.sqrt(stored["psd"][band]) * STRAIN_UNIT
+        matches, precessing = checked["fitting_factor"], checked["precessing_fitting_factor"]
+        return {
+            "templates": len(bank),
+            "dark_share": None if np.isnan(checked["dark_share"]) else checked["dark_share"],
+            "segments": data_plots.segments(analysis, gates),
+            "segments_near": data_plots.segments(analysis, gates, 1.5 * np.ptp(analysis.timeline.closed_gps)),
+            "spectra": data_plots.spectra(asds),
+            "antenna": data_plots.antenna_factors(self._run.network, sky["samples"]),
+            "sky": data_plots.sky(sky["points"], sky["samples"]),
+            "bank": data_plots.bank(bank),
+            "matches": data_plots.fitting_factors(checked["signals"], matches, analysis.settings.bank.min_match)
+            if len(matches)
+            else None,
+            "precession": data_plots.precession_map(checked["precessing"], precessing) if len(precessing) else None,
+        }
+
+    def _background_page(self) -> Context:
+        analysis, background = self._analysis, self._background
+        views = [None, *range(len(analysis.ifos))] if self._summary["trials_with_trigger"] else []
+        return {
+            "false_alarms": background_plots.false_alarms(background, None),
+            "against_time": [background_plots.against_time(analysis, background, view) for view in views],
+            "tests": background_plots.consistency_tests(analysis, background, self._recovered["trigger"]),
+        }
+
+    def _missed(self, set_name: str, index: int) -> Context:
+        stored = self._sets[set_name]
+        recovered, outcome = stored["recovered"][index], stored["outcome"][index].decode()
+        reason = "no trigger reaches the coherent threshold" if outcome == "missed" else outcome
+        reason += "; gated" if recovered["gated"] else ""
+        snr = np.linalg.norm(recovered["optimal_snr"])
+        return {
+            "set_name": set_name,
+            "injection": stored["injections"][index],
+            "recovered": recovered,
+            "reason": reason,
+            "snr": snr,
+        }
+
+    def _injections_page(self) -> Context:
+        sections = {}
+        for name, stored in self._sets.items():
+            at_background = self._sensitivity["sets"][name]["at_loudest_short_slide"]
+            sections[name] = {
+                "efficiency": injection_plots.efficiency(at_background, "Loudest short-slide trial"),
+                "views": injection_plots.found_and_missed(
+                    stored["injections"], stored["recovered"], stored["outcome"].astype(str)
+                ),
+                "missed": [self._missed(name, index) for index in loudest_missed(stored["recovered"], MISSED_LISTED)],
+            }
+        return {"sections": sections}
+
+    def _records(self, subject: str) -> np.ndarray:
+        return self._files.read_arrays(paths.follow_ups(subject))["records"]
+
+    def _follow_ups_page(self) -> Context:
+        missed = self._records("missed") if self._sets else ()
+        return {
+            "trials": [follow_up(self._analysis, record) for record in self._records("trials")],
+            "missed": [
+                (self._missed(each["set_name"].decode(), each["index"]), follow_up(self._analysis, each))
+                for each in missed
+            ],
+        }
+
+    def _provenance_page(self) -> Context:
+        checksums = dict(self._provenance["input_sha256"])
+        for stored in self._spectra.values():
+            checksums |= json.loads(stored["sha256_json"])
+        return {
+            "settings": flattened(self._analysis.settings.model_dump(mode="json")),
+            "checksums": checksums,
+            "workflow": workflow(self._provenance["node_counts"], self._provenance["edges"]),
+        }
+
+    def _open_box_page(self) -> Context:
+        result = self._result or {}
+        return {
+            "result": result,
+            "gates": self._gates_gps(closed=True),
+            "false_alarms": background_plots.false_alarms(self._background, _event_snr(result)),
+            "follow_ups": [follow_up(self._analysis, record) for record in self._records("event")],
+            "efficiencies": {
+                name: injection_plots.efficiency(each, "On-source event") for name, each in result["exclusion"].items()
+            },
+        }

@@ -1,0 +1,5 @@
+import sys
+
+from grbcoh.cli import main
+
+sys.exit(main())

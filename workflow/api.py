@@ -1,0 +1,131 @@
+"""Planning a run and loading its results as tables, for notebooks. docs/python.md has an example."""
+
+from __future__ import annotations
+
+import json
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from grbcoh import operations
+from grbcoh.commands import plan as plan_command
+from grbcoh.request import Request, plan_burst
+from grbcoh.run_folder import RunFolder, create_run_folder
+from grbcoh.status import run_status
+from grbcoh_jobs import paths
+from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
+
+__all__ = ["BadInput", "GrbcohError", "NotAnalysable", "Run", "load", "plan"]
+
+
+def _columns(records: np.ndarray, ifos: Sequence[str], prefix: str = "") -> dict[str, np.ndarray]:
+    """One column for each field, and for each detector of a field that has one value for each."""
+    columns: dict[str, np.ndarray] = {}
+    for name in records.dtype.names or ():
+        if records[name].dtype.names:
+            columns |= _columns(records[name], ifos, "found_")
+        elif records[name].ndim == 2:
+            columns |= {f"{prefix}{name}_{ifo}": values for ifo, values in zip(ifos, records[name].T, strict=True)}
+        else:
+            columns[prefix + name] = records[name]
+    return columns
+
+
+class Run:
+    """A run folder. Each method reads the folder afresh, and raises `GrbcohError` for what is not there yet."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = RunFolder.open(Path(folder)).path
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.folder)!r})"
+
+    def _open(self) -> RunFolder:
+        return RunFolder.open(self.folder)
+
+    def _table(self, columns: Mapping[str, np.ndarray]) -> Table:
+        analysis = self._open().analysis
+        return Table(
+            dict(columns), meta={"burst": analysis.trigger.name, "ifos": analysis.ifos, "simulated": analysis.simulated}
+        )
+
+    def run(self, jobs: int | None = None) -> Run:
+        """As ``grbcoh run``."""
+        operations.run_here(self._open(), jobs or os.cpu_count() or 1)
+        return self
+
+    def status(self) -> dict[str, Any]:
+        """As ``grbcoh status --json``."""
+        return run_status(self._open())
+
+    def open_box(self) -> dict[str, Any]:
+        """As ``grbcoh open-box``; returns `result`."""
+        operations.open_box(self._open(), os.cpu_count() or 1)
+        return self.result()
+
+    def result(self) -> dict[str, Any]:
+        """The content of ``results/open-box.json``. Reading it never opens the box."""
+        if not (run := self._open()).box_opened_utc:
+            raise BadInput("the box is closed; open_box() opens it")
+        return run.files.read_json(paths.OPEN_BOX)
+
+    def trials(self) -> Table:
+        """A row for each background trial, with its slides and its loudest trigger; zeros if it has none."""
+        stored = (run := self._open()).files.read_arrays(paths.BACKGROUND_TRIALS)
+        return self._table(
+            {name: stored[name] for name in ("long_slide", "short_slide")}
+            | _columns(stored["triggers"], run.analysis.ifos)
+        )
+
+    def injections(self, set_name: str) -> Table:
+        """A row for each injection of a set: what was injected, its ``outcome``, and the trigger as ``found_*``."""
+        if set_name not in (sets := (run := self._open()).analysis.settings.injections.sets):
+            raise BadInput(f"there is no injection set {set_name!r}; the run has {', '.join(sets) or 'none'}")
+        stored = run.files.read_arrays(paths.injection_results(set_name))
+        columns = _columns(stored["injections"], ()) | _columns(stored["recovered"], run.analysis.ifos)
+        return self._table({"outcome": stored["outcome"].astype(str)} | columns)
+
+    def bank(self) -> Table:
+        """A row for each template."""
+        from grbcoh_jobs.products import Run as Products
+
+        return self._table(_columns(Products.open(self.folder).bank(), ()))
+
+
+def load(folder: str | os.PathLike[str]) -> Run:
+    return Run(folder)
+
+
+def plan(settings: Mapping[str, Any] | None = None, **flags: Any) -> Run:
+    """Plan a run. Keywords are the flags of ``grbcoh-plan``, and ``settings`` maps ``SECTION.KEY`` to a value.
+
+    Raises
+    ------
+    BadInput, NotAnalysable
+        Where the command would exit with status 2 or 3.
+    """
+    words = [f"--set={key}={_toml(value)}" for key, value in (settings or {}).items()]
+    for name, value in flags.items():
+        flag = f"--{name.replace('_', '-')}"
+        if isinstance(value, list | tuple):
+            words += [f"{flag}={each}" for each in value] if name in ("config", "set") else [flag, *map(str, value)]
+        elif value is not None and value is not False:
+            words.append(flag if value is True else f"{flag}={value}")
+    args = plan_command.parser().parse_args(words)
+    request = Request.of(vars(args))
+    site, burst = request.resolved_site(), request.burst()
+    folder, call = args.out or Path(f"GRB{burst.name}"), f"grbcoh-plan {shlex.join(words)}"
+    return Run(
+        create_run_folder(plan_burst(request, site, burst), site, folder, request.open_box, request.backend, call).path
+    )
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {_toml(inner)}" for key, inner in value.items()) + "}"
+    return json.dumps(value, default=lambda other: other.tolist() if hasattr(other, "tolist") else str(other))

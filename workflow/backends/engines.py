@@ -1,0 +1,104 @@
+"""Starting and stopping the engine of a folder, and making sure that it has only one."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from grbcoh.backends.events import condor_jobs
+from grbcoh.backends.layout import DAG, DAG_LOCK, DAGMAN_LOG, LOG_FOLDER, RUN_LOCK, raised_memory
+from grbcoh_jobs.errors import BadInput, GrbcohError
+from grbcoh_jobs.storage import write_text
+
+# Looking at a lock holds it for an instant.
+LOCK_PATIENCE_S = 0.2
+
+
+def _queued_dagman(folder: Path) -> int | None:
+    cluster, job = [*condor_jobs(folder / DAGMAN_LOG).items(), (None, None)][-2:][0]
+    return cluster if job and job.state in ("idle", "running", "held") else None
+
+
+def dagman_is_active(folder: Path) -> bool:
+    """Its own log also knows of a DAGMan that is still queued, or that HTCondor will restart."""
+    return _queued_dagman(folder) is not None if (folder / DAGMAN_LOG).exists() else (folder / DAG_LOCK).exists()
+
+
+def _try_lock(file: IO[str], kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def local_holder(folder: Path) -> int | None:
+    """The process id of the grbcoh command that is at work in a folder; 0 if it has not said yet."""
+    with suppress(OSError), (folder / RUN_LOCK).open() as lock:
+        if not _try_lock(lock, fcntl.LOCK_SH):
+            return int(lock.read() or 0)
+    return None
+
+
+def is_active(folder: Path) -> bool:
+    return dagman_is_active(folder) or local_holder(folder) is not None
+
+
+@contextmanager
+def sole_use(folder: Path) -> Iterator[None]:
+    """Refuse a folder in which DAGMan or another grbcoh command is at work."""
+    if dagman_is_active(folder):
+        raise BadInput(
+            f"DAGMan is running in {folder}; wait for it, or if condor_q has lost it delete {DAGMAN_LOG} and {DAG_LOCK}"
+        )
+    with (folder / RUN_LOCK).open("a") as lock:
+        if not _try_lock(lock, fcntl.LOCK_EX):
+            time.sleep(LOCK_PATIENCE_S)
+            if not _try_lock(lock, fcntl.LOCK_EX):
+                raise BadInput(f"another grbcoh command is at work in {folder}; wait for it to end")
+        with suppress(OSError):
+            lock.truncate(0)
+            os.write(lock.fileno(), str(os.getpid()).encode())
+        yield
+
+
+def _condor(*words: str, folder: Path) -> None:
+    try:
+        done = subprocess.run(words, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    except FileNotFoundError:
+        raise GrbcohError(f"{words[0]} is not on the PATH; use a submit host, or `grbcoh run`") from None
+    if done.returncode:
+        raise GrbcohError(f"{words[0]} failed: {(done.stderr + done.stdout).strip()[:600]}")
+
+
+def mark_done(folder: Path, names: Iterable[str]) -> None:
+    """Leave one rescue DAG, so that the next ``condor_submit_dag`` runs all nodes but these."""
+    for rescue in folder.glob(f"{DAG}.rescue*"):
+        rescue.replace(folder / LOG_FOLDER / rescue.name)
+    (folder / DAG_LOCK).unlink(missing_ok=True)
+    write_text(folder / f"{DAG}.rescue001", "".join(["# Written by grbcoh.\n", *(f"DONE {name}\n" for name in names)]))
+
+
+def raise_memory(folder: Path, node: str, factor: float) -> None:
+    """Multiply the memory that a node asks for, from its next submission on."""
+    path = raised_memory(folder, node)
+    earlier = float(path.read_text().partition("=")[2]) if path.exists() else 1
+    write_text(path, f"memory_factor = {earlier * factor:g}\n")
+
+
+def submit_dag(folder: Path) -> None:
+    _condor("condor_submit_dag", DAG, folder=folder)
+
+
+def stop(folder: Path) -> None:
+    if (cluster := _queued_dagman(folder)) is not None:
+        _condor("condor_rm", str(cluster), folder=folder)
+    if holder := local_holder(folder):
+        os.kill(holder, signal.SIGTERM)

@@ -1,0 +1,64 @@
+"""What became of each job, from the event logs that HTCondor and ``grbcoh run`` leave in the run folder."""
+
+from __future__ import annotations
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from grbcoh.backends.layout import LOCAL_EVENTS, NODES_LOG
+
+# Submitted, executing, evicted, terminated, shadow exception, aborted, held and released.
+_STATE_AFTER = {0: "idle", 1: "running", 4: "idle", 5: "ended", 7: "idle", 9: "failed", 12: "held", 13: "idle"}
+_EVENT = re.compile(r"^(\d{3}) \((\d+)\.\d+\.\d+\) [^\n]*\n(.*?)^\.\.\.$", re.MULTILINE | re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Job:
+    """``state`` is idle, running, held, failed or ended. ``last_hold`` is kept after a release."""
+
+    node: str
+    state: str
+    reason: str = ""
+    last_hold: str = ""
+
+
+def condor_jobs(log: Path) -> dict[int, Job]:
+    """By cluster number, oldest first."""
+    jobs: dict[int, Job] = {}
+    for number, cluster, body in _EVENT.findall(log.read_text(errors="replace") if log.exists() else ""):
+        if state := _STATE_AFTER.get(int(number)):
+            earlier, reason = jobs.get(int(cluster), Job("", "")), body.strip().partition("\n")[0]
+            node = named[1] if (named := re.search(r"DAG Node: (\S+)", body)) else earlier.node
+            if state == "ended" and (ending := re.search(r"\((return value|signal) ([1-9]\d*)\)", reason)):
+                state, reason = "failed", f"{ending[1].replace('return value', 'exit status')} {ending[2]}"
+            elif state == "failed":
+                reason = f"removed while held: {earlier.reason}" if earlier.state == "held" else f"removed: {reason}"
+            jobs[int(cluster)] = Job(node, state, reason, reason if state == "held" else earlier.last_hold)
+    return jobs
+
+
+def record_local(folder: Path, job: Job) -> None:
+    with suppress(OSError), (folder / LOCAL_EVENTS).open("a") as log:  # a full disk must not hide the job's own error
+        log.write(json.dumps(vars(job)) + "\n")
+
+
+def last_engine(folder: Path) -> str | None:
+    logs = {"dagman": folder / NODES_LOG, "local": folder / LOCAL_EVENTS}
+    return max(
+        (name for name in logs if logs[name].exists()), key=lambda name: logs[name].stat().st_mtime_ns, default=None
+    )
+
+
+def last_jobs(folder: Path) -> dict[str, Job]:
+    """Each node's last job under the engine that ran last."""
+    if last_engine(folder) != "local":
+        return {job.node: job for job in condor_jobs(folder / NODES_LOG).values()}
+    jobs = {}
+    for line in (folder / LOCAL_EVENTS).read_text(errors="replace").splitlines():
+        with suppress(ValueError, TypeError):  # a line cut short by a kill
+            job = Job(**json.loads(line))
+            jobs[job.node] = job
+    return jobs

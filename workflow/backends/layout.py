@@ -1,0 +1,20 @@
+"""Where the engines keep their files in a run folder or a campaign's."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+DAG = "grbcoh.dag"
+DAG_LOCK, DAGMAN_LOG, NODES_LOG = (f"{DAG}.{ending}" for ending in ("lock", "dagman.log", "nodes.log"))
+SUBMIT_FOLDER, LOG_FOLDER, PEGASUS_FOLDER = "submit", "logs", "pegasus"
+LOCAL_EVENTS = f"{LOG_FOLDER}/local-events.jsonl"
+RUN_LOCK = ".run.lock"
+
+
+def node_log(folder: Path, node: str, ending: str) -> Path:
+    return folder / LOG_FOLDER / f"{node}.{ending}"
+
+
+def raised_memory(folder: Path, node: str) -> Path:
+    """A file that the node's submit file includes, if it exists."""
+    return folder / SUBMIT_FOLDER / "raised" / f"{node}.submit"

@@ -1,0 +1,1 @@
+"""Many bursts as one workflow, and what they say together."""

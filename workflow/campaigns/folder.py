@@ -1,0 +1,88 @@
+"""A campaign's folder: a run folder for each burst and each shared bank, and one DAG over them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from grbcoh.backends import condor, submit_commands
+from grbcoh.backends.layout import DAG, LOG_FOLDER, SUBMIT_FOLDER
+from grbcoh.run_folder import RunFolder
+from grbcoh.sites import Site
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.storage import FORMAT_VERSION, require_known_format, write_text
+
+CAMPAIGN = "campaign.json"
+
+
+@dataclass(frozen=True)
+class Member:
+    """A burst with its folder, or with the reason why it has none. ``bank`` is the folder of its shared bank."""
+
+    name: str
+    gps: float | None = None
+    folder: str | None = None
+    bank: str | None = None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Campaign:
+    path: Path
+    members: list[Member]
+
+    @classmethod
+    def find(cls, path: Path) -> Campaign | None:
+        """None for a folder that is no campaign."""
+        if not (path / CAMPAIGN).is_file():
+            return None
+        try:
+            content = json.loads((path / CAMPAIGN).read_text(encoding="utf-8"))
+            require_known_format(path / CAMPAIGN, content)
+            return cls(path.resolve(), [Member(**member) for member in content["bursts"]])
+        except (ValueError, KeyError, TypeError) as error:
+            raise BadInput(
+                f"{path / CAMPAIGN} is damaged ({error}); its bursts' folders still work one by one"
+            ) from error
+
+    @property
+    def node_of_folder(self) -> dict[str, str]:
+        """Banks first. Bursts' names may hold characters that DAGMan reserves, so nodes are numbered."""
+        banks = dict.fromkeys(member.bank for member in self.members if member.bank)
+        bursts = [member.folder for member in self.members if member.folder]
+        return {
+            folder: f"{kind}_{n:04d}"
+            for kind, folders in (("bank", banks), ("burst", bursts))
+            for n, folder in enumerate(folders)
+        }
+
+    def runs(self) -> Iterator[RunFolder]:
+        return (RunFolder.open(self.path / folder) for folder in self.node_of_folder)
+
+    def write(self, site: Site, bursts_at_once: int) -> None:
+        nodes, submit = self.node_of_folder, self.path / SUBMIT_FOLDER
+        lines = [f"SUBDAG EXTERNAL {node} {DAG} DIR {self.path / folder}" for folder, node in nodes.items()]
+        lines += [
+            f"PARENT {nodes[each.bank]} CHILD {nodes[each.folder]}"
+            for each in self.members
+            if each.bank and each.folder
+        ]
+        lines += [f"CATEGORY {node} runs" for node in nodes.values()] + [f"MAXJOBS runs {bursts_at_once}"]
+        # A final node runs whatever became of the others.
+        lines += [f"FINAL page {submit / 'page.submit'}", f"CONFIG {submit / 'dagman.config'}"]
+        executable, _, arguments = condor.python_command("grbcoh").partition(" ")
+        commands = {
+            "universe": "local",
+            "executable": executable,
+            "arguments": f"{arguments} campaign --page {self.path}",
+        }
+        commands |= {ending: str(self.path / LOG_FOLDER / f"page.{ending}") for ending in ("output", "error")}
+        commands |= {"request_memory": "1000MB", "request_disk": "100MB"} | submit_commands.accounting(site)
+        (self.path / LOG_FOLDER).mkdir(exist_ok=True)
+        write_text(submit / "page.submit", "".join(f"{key} = {value}\n" for key, value in commands.items()) + "queue\n")
+        write_text(submit / "dagman.config", condor.dagman_configuration(site, self.path))
+        write_text(self.path / DAG, "\n".join(lines) + "\n")
+        content = {"format_version": FORMAT_VERSION, "bursts": [*map(asdict, self.members)]}
+        write_text(self.path / CAMPAIGN, json.dumps(content, indent=1) + "\n")

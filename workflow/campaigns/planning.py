@@ -1,0 +1,146 @@
+"""Planning a campaign. A burst that cannot be planned is listed with its reason, and stops no other."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+from grbcoh import limits
+from grbcoh.backends.condor import require_safe_path
+from grbcoh.campaigns.folder import Campaign, Member
+from grbcoh.config import changed
+from grbcoh.data.availability import find_strain
+from grbcoh.planning import Plan, make_plan
+from grbcoh.request import Request, plan_burst
+from grbcoh.run_folder import create_run_folder
+from grbcoh.sites import Site
+from grbcoh.triggers import catalogue
+from grbcoh.triggers.burst import Burst
+from grbcoh_jobs.analysis import SharedBank
+from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
+from grbcoh_jobs.report.wording import utc
+from grbcoh_jobs.settings import DataSettings, Settings
+from grbcoh_jobs.strain.observing_runs import run_at
+
+# A shared bank serves every direction, so the detectors are weighed over the whole sky.
+WHOLE_SKY_DEG, COARSE_TIMING_S = 60, 0.005
+
+
+def select_bursts(
+    names: Sequence[str], table: Path | None, days: tuple[date | None, date | None], max_t90_s: float | None
+) -> Iterator[Burst | Member]:
+    """The named bursts, or else all of a table; within the days and the duration. Unreadable ones come as members."""
+    entries = [] if names else catalogue.entries(table)
+    readers: list[tuple[str, Callable[[], Burst]]] = [(name, partial(catalogue.look_up, name, table)) for name in names]
+    readers += [(next(iter(entry.names), f"line {entry.row.line}"), entry.burst) for entry in entries]
+    seen = set()
+    for name, read in readers:
+        try:
+            burst = read()
+        except BadInput as error:
+            yield Member(name, reason=str(error))
+            continue
+        in_range = str(days[0] or date.min) <= utc(burst.gps)[:10] <= str(days[1] or date.max)
+        if in_range and (max_t90_s is None or (burst.t90_s or 0) <= max_t90_s) and burst not in seen:
+            seen.add(burst)
+            yield burst
+
+
+class _SharedBanks:
+    """One bank for each observing run and set of bank settings, placed in that run's model noise."""
+
+    def __init__(self, folder: Path, site: Site) -> None:
+        self._folder, self._site, self._made = folder, site, dict[str, SharedBank]()
+
+    def _place(self, plan: Plan, run: str) -> SharedBank:
+        own, trigger = (
+            plan.analysis.settings,
+            plan.analysis.trigger.model_copy(update={"name": f"bank-{run}", "error_deg": WHOLE_SKY_DEG}),
+        )
+        span_s = max(DataSettings().span_s // 4, int(3 * plan.analysis.timeline.longest_template_s))
+        settings = changed(
+            Settings(bank=own.bank, search=own.search, conditioning=own.conditioning),
+            {
+                "data": {"span_s": span_s},
+                "simulation": {"observing_run": run},
+                "sky": {"timing_tolerance_s": COARSE_TIMING_S},
+            },
+        )
+        bank_plan = make_plan(
+            trigger, settings, find_strain("simulated", (), trigger.gps, "file", settings), allow_short_data=True
+        )
+        made = create_run_folder(
+            bank_plan.changed(only_bank=True), self._site, self._folder / f"bank-{len(self._made) + 1}-{run}", False
+        )
+        return SharedBank(folder=str(made.path), run_id=made.analysis.run_id)
+
+    def share(self, plan: Plan) -> Plan:
+        if plan.user_bank is not None:
+            return plan
+        analysis = plan.analysis
+        run = analysis.simulated_run or run_at(analysis.trigger.gps)
+        if (key := run + analysis.settings.model_dump_json(include={"bank", "search"})) not in self._made:
+            self._made[key] = self._place(plan, run)
+        note = f"the bank is the campaign's, placed in the model noise of {run}"
+        return plan.changed(shared_bank=self._made[key], bank_bands=(), notes=(*analysis.notes, note))
+
+
+def plan_campaign(
+    request: Request,
+    bursts: Sequence[Burst | Member],
+    folder: Path,
+    bursts_at_once: int,
+    report: Callable[[Member], None],
+) -> Campaign:
+    """``report`` hears of each burst as it is planned."""
+    folder, site = folder.resolve(), request.resolved_site()
+    require_safe_path(folder)
+    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        raise BadInput(f"{folder} is in use; choose a new folder with --out")
+    if not (readable := [each for each in bursts if isinstance(each, Burst)]):
+        raise BadInput(
+            next((each.reason for each in bursts if isinstance(each, Member)), "no burst is selected; widen the dates")
+        )
+    limits.require_within(len(bursts), limits.BURSTS, "bursts", "narrow the dates")
+    request.source(site)  # these two raise the faults that every burst would share
+    request.settings(readable[0].gps)
+    # Each burst has a DAGMan of its own, so the throttles are divided among those that run together.
+    at_once = min(bursts_at_once, site.max_jobs or bursts_at_once)
+    divided = site.model_copy(
+        update={"max_jobs": site.max_jobs // at_once, "max_idle": max(site.max_idle // at_once, 1)}
+    )
+    banks, members, faults = _SharedBanks(folder, divided), list[Member](), list[GrbcohError]()
+
+    def planned(burst: Burst) -> Member:
+        try:
+            if any(member.name == burst.name for member in members):
+                raise BadInput("an earlier row has the same name; rename one")
+            plan = banks.share(plan_burst(replace(request, grb=None), site, burst))
+        except GrbcohError as error:
+            faults.append(error)
+            return Member(burst.name, burst.gps, reason=str(error))
+        shared = plan.analysis.shared_bank
+        run = create_run_folder(plan, divided, folder / f"GRB{burst.name}", request.open_box)
+        return Member(
+            burst.name,
+            burst.gps,
+            run.path.name,
+            Path(shared.folder).name if shared else None,
+        )
+
+    try:
+        for each in bursts:
+            members.append(planned(each) if isinstance(each, Burst) else each)
+            report(members[-1])
+        if len(faults) == len(readable):
+            kind = NotAnalysable if all(isinstance(fault, NotAnalysable) for fault in faults) else BadInput
+            raise kind(f"no burst can be planned; GRB {readable[0].name}: {faults[0]}")
+        (campaign := Campaign(folder, members)).write(site, at_once)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    return campaign

@@ -1,0 +1,69 @@
+"""Plan many bursts as one DAG of sub-DAGs, with a shared bank and a page for them all."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from grbcoh.commands import CommandParser, add_analysis_options, positive
+from grbcoh_jobs.errors import BadInput
+
+if TYPE_CHECKING:
+    from grbcoh.campaigns.folder import Member
+
+EXAMPLES = """examples:
+  grbcoh campaign 100928A 170817A --preset demo --out two
+  grbcoh campaign --from 2019-04-01 --to 2019-09-30 --max-t90 2 --data gwosc --out O3a
+  grbcoh campaign --catalog mine.csv --strain frames/ --out mine
+`grbcoh run`, `status`, `resubmit` and `open-box` take a campaign's folder too."""
+
+
+def parser() -> argparse.ArgumentParser:
+    parser = CommandParser(prog="grbcoh campaign", description=__doc__, epilog=EXAMPLES)
+    add = parser.add_argument_group("bursts").add_argument
+    add("names", nargs="*", metavar="NAME", help="bursts of the built-in table or of --catalog")
+    add("--list", type=Path, metavar="FILE", help="more names, one to a line")
+    add("--catalog", type=Path, metavar="FILE", help="your table; without names, all of it")
+    add("--from", dest="first_day", metavar="DATE", help="first UTC day")
+    add("--to", dest="last_day", metavar="DATE", help="last UTC day")
+    add("--max-t90", type=float, metavar="S", help="leave out bursts that are known to last longer")
+    add_analysis_options(parser)
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--bursts-at-once",
+        type=positive,
+        default=10,
+        metavar="N",
+        help="these share the site's throttles (default: 10)",
+    )
+    add("--out", type=Path, default=Path("campaign"), metavar="DIR", help="default: campaign")
+    add("--page", type=Path, metavar="DIR", help="only write the page of this campaign afresh")
+    return parser
+
+
+def _report(member: Member) -> None:
+    print(f"  {member.name:<14}{'planned' if member.folder else f'not analysed: {member.reason}'}", flush=True)
+
+
+def main(args: argparse.Namespace) -> None:
+    from grbcoh.backends.condor import submit_command
+    from grbcoh.campaigns.folder import Campaign
+    from grbcoh.campaigns.operations import summarise
+    from grbcoh.campaigns.planning import plan_campaign, select_bursts
+    from grbcoh.request import Request
+    from grbcoh.tables import listed_words
+    from grbcoh.triggers.units import parse_date
+
+    if args.page:
+        if not (campaign := Campaign.find(args.page)):
+            raise BadInput(f"{args.page} is not a campaign's folder; make one with `grbcoh campaign`")
+        print(summarise(campaign))
+        return
+    names = args.names + (listed_words(args.list) if args.list else [])
+    if not (names or args.catalog or args.first_day or args.last_day):
+        raise BadInput("no bursts were given; give names, --list, --catalog, or --from and --to")
+    days = args.first_day and parse_date(args.first_day), args.last_day and parse_date(args.last_day)
+    bursts = list(select_bursts(names, args.catalog, days, args.max_t90))
+    print(summarise(plan_campaign(Request.of(vars(args)), bursts, args.out, args.bursts_at_once, _report)))
+    print(f"Submit it:\n  {submit_command(args.out)}\nor run it on this machine:\n  grbcoh run {args.out}")

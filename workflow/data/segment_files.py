@@ -1,0 +1,149 @@
+"""Files of GPS intervals: two-column text, segwizard, JSON and LIGO_LW; and lists of gates."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from igwn_segments import segment, segmentlist
+
+from grbcoh.data import ligolw
+from grbcoh.tables import Row, numeric_rows
+from grbcoh.text import parse_json, parse_xml, read_text
+from grbcoh.triggers.units import GPS_RANGE
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.settings import Ifo
+
+IFOS: tuple[Ifo, ...] = get_args(Ifo)
+ANY_DETECTOR = "*"
+LONGEST_GATE_S = 16
+Lists = dict[str, segmentlist]
+
+
+def _interval(start: float, end: float) -> segment:
+    if not GPS_RANGE[0] <= start <= end <= 1e10:
+        raise BadInput(f"{start:.14g} to {end:.14g} is no interval of GPS seconds; give the start, then the end")
+    return segment(start, end)
+
+
+def _text_interval(row: Row) -> segment:
+    """Segwizard has an index before, a duration after, or both."""
+    numbers = row.numbers or []
+    numbers = numbers[1:] if len(numbers) > 2 and numbers[0] < GPS_RANGE[0] else numbers
+    if len(numbers) < 2 or (len(numbers) > 2 and abs(numbers[1] - numbers[0] - numbers[2]) > 1e-3):
+        raise row.fault("give a start and an end, and at most an index before and their difference after")
+    try:
+        return _interval(*numbers[:2])
+    except BadInput as error:
+        raise row.fault(str(error)) from error
+
+
+def _named_in(text: str) -> list[str]:
+    return [ifo for ifo in IFOS if ifo in text.upper()]
+
+
+def _json_lists(content: Any) -> Lists:
+    """A list of pairs; GWOSC's and the segment database's replies; or any of those by detector."""
+    if isinstance(content, list):
+        pairs = (
+            (each["start"], each["stop" if "stop" in each else "end"]) if isinstance(each, dict) else each
+            for each in content
+        )
+        return {ANY_DETECTOR: segmentlist(_interval(float(start), float(end)) for start, end in pairs)}
+    given = {key.lower(): value for key, value in content.items()}
+    if keys := [key for key in ("segments", "active", "results") if key in given]:
+        ifos = _named_in(str(given.get("ifo") or given.get("id") or given.get("name") or "")[:2])
+        return dict.fromkeys(ifos or [ANY_DETECTOR], _json_lists(given[keys[0]])[ANY_DETECTOR])
+    if not set(map(str.upper, given)) <= set(IFOS):
+        raise ValueError("its keys are neither detectors nor segments, active or results")
+    return {ifo.upper(): _json_lists(lists).popitem()[1] for ifo, lists in given.items()}
+
+
+def _xml_lists(text: str, path: Path, one_flag_each: bool) -> Lists:
+    document, found, flags = parse_xml(text, path), Lists(), dict[str, str]()
+    definers, rows = ligolw.table(document, "segment_definer", path), ligolw.table(document, "segment", path)
+    starts, ends = (
+        np.asarray(rows[name], float) + np.asarray(rows.get(f"{name}_ns", 0), float) / 1e9
+        for name in ("start_time", "end_time")
+    )
+    if not set(rows["segment_def_id"]) <= set(definers["segment_def_id"]):
+        raise ValueError("a segment has no definer")
+    for key, ifos, name in zip(definers["segment_def_id"], definers["ifos"], definers["name"], strict=True):
+        chosen = rows["segment_def_id"] == key
+        for ifo in _named_in(ifos) or [ANY_DETECTOR]:
+            if one_flag_each and flags.setdefault(ifo, name) != name:
+                raise ValueError(f"it has the flags {flags[ifo]} and {name} for {ifo}, and science time is one")
+            found.setdefault(ifo, segmentlist()).extend(map(_interval, starts[chosen].tolist(), ends[chosen].tolist()))
+    return found
+
+
+def read_intervals(path: Path, is_science: bool = False) -> Lists:
+    """By detector, or under `ANY_DETECTOR` where the content names none."""
+    text = read_text(path)
+    try:
+        if text.lstrip().startswith("<"):
+            return _xml_lists(text, path, is_science)
+        if re.match(r"\s*(\{|\[\s*[][{])", text):
+            return _json_lists(parse_json(text, path))
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
+        raise BadInput(
+            f"cannot read segments from {path} ({error!r}); give JSON pairs or LIGO_LW segment tables"
+        ) from error
+    rows, heading = numeric_rows(path, "1187008000 1187009000", text)
+    if not rows and any(re.search(r"\d{6}|\d\d:\d\d", cell) for cell in heading):
+        raise BadInput(f"{path} has text but no segments; give rows of GPS seconds like 1187008000 1187009000")
+    return {ANY_DETECTOR: segmentlist(map(_text_interval, rows))}
+
+
+def read_gates(path: Path) -> Lists:
+    """Rows of time, half-width and taper. Gates are filled in, not tapered, so each takes half of its taper too."""
+    gates = segmentlist()
+    for row in numeric_rows(path, "1187008881.39 0.25 0.25")[0]:
+        gps, half_width_s, taper_s = [*(row.numbers or ()), 0, 0][:3]
+        if not (len(row.cells) in (2, 3) and GPS_RANGE[0] <= gps <= GPS_RANGE[1] and min(half_width_s, taper_s) >= 0):
+            raise row.fault("give a GPS time, a half-width and a taper, like 1187008881.39 0.25 0.25")
+        if 2 * half_width_s + taper_s > LONGEST_GATE_S:
+            raise row.fault(f"the gate is longer than {LONGEST_GATE_S} s; give it with --vetoes")
+        gates.append(segment(gps, gps).protract(half_width_s + taper_s / 2))
+    return {ANY_DETECTOR: gates}
+
+
+def split_argument(argument: str) -> tuple[list[str], Path]:
+    """``L1:FILE`` names the detector.
+
+    >>> split_argument("l1:gates.txt")[0], split_argument("gates.txt")[0]
+    (['L1'], [])
+    """
+    prefix, colon, rest = argument.partition(":")
+    return ([prefix.upper()], Path(rest)) if colon and prefix.upper() in IFOS else ([], Path(argument))
+
+
+def _detectors_of_name(path: Path) -> list[str]:
+    """By the field's convention a file's name starts with its detectors, as in ``H1L1-VETOES-...``."""
+    prefix = re.match(r"((?:[A-Z]\d)+)[-_.]", path.name.upper())
+    return _named_in(prefix[1]) if prefix else []
+
+
+def by_detector(arguments: Iterable[str], kind: str) -> tuple[Lists, list[str]]:
+    """The union of some files of a ``kind``: science, veto or gate. Also says which detectors each file went to."""
+    found, notes = Lists(), []
+    for argument in arguments:
+        given, path = split_argument(argument)
+        lists = read_gates(path) if kind == "gate" else read_intervals(path, kind == "science")
+        if ANY_DETECTOR in lists:
+            ifos: Sequence[str] = given or _detectors_of_name(path)
+            if not ifos and kind == "gate" and lists[ANY_DETECTOR]:
+                raise BadInput(f"{path} does not say whose gates it lists; give it like L1:{path}")
+            lists |= dict.fromkeys(ifos or IFOS, lists.pop(ANY_DETECTOR))
+        if given and lists and given[0] not in lists:
+            raise BadInput(f"{path} holds segments of {', '.join(lists)}, not {given[0]}; check the prefix")
+        used = [ifo for ifo in given or lists if ifo in lists]
+        for ifo in used:
+            found[ifo] = (found.get(ifo, segmentlist()) + segmentlist(lists[ifo]).coalesce()).coalesce()
+        notes.append(
+            f"{path.name} is the {kind} list of {'every detector' if len(used) == len(IFOS) else ', '.join(used) or 'no detector'}"
+        )
+    return found, notes

@@ -1,0 +1,1 @@
+"""From notices as they arrive to runs, without anyone at the keyboard."""

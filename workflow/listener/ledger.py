@@ -1,0 +1,57 @@
+"""The listener's memory on disk: every notice as it came, and what became of it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+import uuid
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.storage import FORMAT_VERSION, require_known_format, write_bytes, write_text
+
+LEDGER = "listener.json"
+
+
+@dataclass
+class Entry:
+    """``state`` is new, ignored, waiting, started, finished, failed, not analysed, superseded or retracted."""
+
+    file: str
+    origin: str
+    received_unix_s: float
+    state: str = "new"
+    reason: str = ""
+    folder: str | None = None
+
+
+class Ledger:
+    def __init__(self, folder: Path) -> None:
+        self.folder, path = folder, folder / LEDGER
+        self.kafka_group, self.entries = f"grbcoh-{uuid.uuid4()}", list[Entry]()
+        if path.exists():
+            try:
+                content = json.loads(path.read_text(encoding="utf-8"))
+                require_known_format(path, content)
+                self.kafka_group, self.entries = content["kafka_group"], [Entry(**each) for each in content["notices"]]
+            except (ValueError, KeyError, TypeError) as error:
+                raise BadInput(f"{path} is damaged ({error}); restore it, or choose a new folder with --out") from error
+        self.save()
+
+    def save(self) -> None:
+        content = {
+            "format_version": FORMAT_VERSION,
+            "kafka_group": self.kafka_group,
+            "notices": [*map(asdict, self.entries)],
+        }
+        write_text(self.folder / LEDGER, json.dumps(content, indent=1) + "\n")
+
+    def receive(self, origin: str, content: bytes) -> None:
+        """Store a notice, unless the same bytes came before."""
+        name = f"notices/{hashlib.sha256(content).hexdigest()[:20]}"
+        if all(entry.file != name for entry in self.entries):
+            write_bytes(self.folder / name, content)
+            self.entries.append(Entry(name, origin, time.time()))
+            self.save()

@@ -1,0 +1,122 @@
+"""What can be done to a run once it is planned: run it, mend it, extend it, open its box."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+
+from grbcoh.backends import engines
+from grbcoh.backends.local import run_nodes
+from grbcoh.config import changed
+from grbcoh.graph import Node
+from grbcoh.run_folder import RunFolder, record_opening
+from grbcoh_jobs.errors import BadInput, DamagedFile
+
+SET_ASIDE = "set-aside"
+# These depend on every slide or injection, and so on any extension.
+_SUMMING_KINDS = ("background", "sensitivity")
+
+
+def _set_aside(run: RunFolder, names: list[str]) -> None:
+    """Move files out of the way, and keep them."""
+    earlier = len(list((run.path / SET_ASIDE).glob("*")))
+    for name in names:
+        if (run.path / name).is_file():
+            target = run.path / SET_ASIDE / f"{earlier + 1:03d}" / name
+            target.parent.mkdir(parents=True, exist_ok=True)
+            os.replace(run.path / name, target)
+
+
+def damaged_files(run: RunFolder) -> list[str]:
+    """Outputs that exist, but are cut short, altered or from another run."""
+    found = []
+    for name in (name for node in run.graph.nodes for name in node.outputs if (run.path / name).is_file()):
+        try:
+            run.files.verify(name)
+        except DamagedFile:
+            found.append(name)
+    return found
+
+
+def _mark_finished_nodes(run: RunFolder) -> list[Node]:
+    unfinished = run.unfinished_nodes()
+    names = {node.name for node in unfinished}
+    engines.mark_done(run.path, (node.name for node in run.graph.nodes if node.name not in names))
+    return unfinished
+
+
+def prepare_rerun(run: RunFolder, memory_factor: float = 1) -> tuple[list[str], list[Node]]:
+    """Set damaged files aside and tell DAGMan what is done. Returns those files, and the nodes that are left to run."""
+    with engines.sole_use(run.path):
+        _set_aside(run, damaged := damaged_files(run))
+        unfinished = _mark_finished_nodes(run)
+        for node in unfinished if memory_factor != 1 else ():
+            engines.raise_memory(run.path, node.name, memory_factor)
+    return damaged, unfinished
+
+
+def run_here(run: RunFolder, jobs: int) -> None:
+    with engines.sole_use(run.path):
+        run_nodes(run, run.unfinished_nodes(), jobs)
+
+
+def open_box(run: RunFolder, jobs: int) -> RunFolder:
+    with engines.sole_use(run.path):
+        if not run.box_opened_utc:
+            if missing := [node.name for node in run.unfinished_nodes() if node.kind != "report"]:
+                raise BadInput(
+                    f"the box stays closed while {len(missing)} nodes are unfinished, {missing[0]} first; "
+                    f"finish them with DAGMan or `grbcoh run {run.path}`"
+                )
+            run = record_opening(run)
+        run_nodes(run, run.unfinished_nodes(), jobs)
+    return run
+
+
+def extend(run: RunFolder, long_slides: int | None, injections: int | None) -> RunFolder:
+    """Raise the totals of long slides and of each set's injections. Results that this outdates are set aside."""
+    from grbcoh.planning import most_slides, require_manageable
+
+    analysis, settings = run.analysis, run.analysis.settings
+    long, most = (
+        settings.slides.long if long_slides is None else long_slides,
+        most_slides(analysis.timeline, analysis.ifos)["long"],
+    )
+    counts = {name: each.count if injections is None else injections for name, each in settings.injections.sets.items()}
+    added = {name: count - settings.injections.sets[name].count for name, count in counts.items()}
+    if not settings.slides.long <= long <= most:
+        raise BadInput(
+            f"the run has {settings.slides.long} long slides and its span allows {most}; give a total in that range"
+        )
+    if injections is not None and min(added.values(), default=-1) < 0:
+        held = ", ".join(f"{each.count} {name}" for name, each in settings.injections.sets.items()) or "no set of"
+        raise BadInput(f"the run has {held} injections; --injections gives a new, higher total for each planned set")
+    if long == settings.slides.long and not any(added.values()):
+        raise BadInput("that adds nothing; give a higher total with --long-slides or --injections")
+
+    sets = changed(
+        settings, {"injections": {"sets": {name: {"count": count} for name, count in counts.items()}}}
+    ).injections.sets
+    raised = {
+        "slides": settings.slides.model_copy(update={"long": long}),
+        "injections": settings.injections.model_copy(update={"sets": {name: sets[name] for name in counts}}),
+    }
+    changes = {
+        "settings": settings.model_copy(update=raised),
+        "long_slide_groups": analysis.long_slide_groups + settings.slides.grouped(settings.slides.long + 1, long),
+        "injection_batches": {
+            name: batches + (added[name],) * bool(added[name]) for name, batches in analysis.injection_batches.items()
+        },
+    }
+    extended = replace(run, analysis=analysis.model_copy(update=changes))
+    require_manageable(extended.analysis)
+    kinds = _SUMMING_KINDS if long > settings.slides.long else ("sensitivity",)
+    with engines.sole_use(run.path):
+        outdated = run.graph.with_descendants({node.name for node in run.graph.nodes if node.kind in kinds})
+        _set_aside(run, [name for node in outdated for name in node.outputs])
+        extended.rewrite(
+            f"the run was extended to {long} long slides and {sum(counts.values())} injections",
+            bool(run.box_opened_utc),
+        )
+        _mark_finished_nodes(extended)
+    return extended

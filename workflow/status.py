@@ -1,0 +1,87 @@
+"""How far a run has come, from its own files alone."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+from grbcoh.backends import engines, events
+from grbcoh.backends.layout import node_log
+from grbcoh.run_folder import RunFolder
+
+NODE_STATES = ("done", "running", "idle", "held", "failed", "waiting")
+LOG_LINES, LOG_BYTES, PROBLEMS_SHOWN = 8, 4000, 10
+
+
+def _log_tail(run: RunFolder, node: str) -> list[str]:
+    try:
+        with node_log(run.path, node, "error").open("rb") as log:
+            log.seek(max(log.seek(0, 2) - LOG_BYTES, 0))
+            return log.read().decode(errors="replace").splitlines()[-LOG_LINES:]
+    except OSError:
+        return []
+
+
+def run_status(run: RunFolder) -> dict[str, Any]:
+    """``state`` is not started, running, failed, stopped or finished."""
+    active, engine = engines.is_active(run.path), events.last_engine(run.path)
+    jobs, unfinished = events.last_jobs(run.path), {node.name for node in run.unfinished_nodes()}
+    kinds, problems = dict[str, Counter[str]](), []
+    for node in run.graph.nodes:
+        job, state = jobs.get(node.name), "waiting" if node.name in unfinished else "done"
+        if state == "waiting" and job and (job.state == "failed" or (active and job.state != "ended")):
+            state = job.state
+            if state in ("failed", "held"):
+                log = {
+                    "error_log": str(node_log(run.path, node.name, "error")),
+                    "error_tail": _log_tail(run, node.name),
+                }
+                problems.append({"node": node.name, "state": state, "reason": job.reason, **log})
+        kinds.setdefault(node.kind, Counter(dict.fromkeys(NODE_STATES, 0)))[state] += 1
+    has_begun = engine is not None or len(unfinished) < len(run.graph.nodes)
+    return {
+        "folder": str(run.path),
+        "burst": run.analysis.trigger.name,
+        "simulated": run.analysis.simulated,
+        "state": "running"
+        if active
+        else "finished"
+        if not unfinished
+        else "failed"
+        if problems
+        else "stopped"
+        if has_begun
+        else "not started",
+        "engine": engine,
+        "box_open": run.box_opened_utc is not None,
+        "nodes": len(run.graph.nodes),
+        "done": len(run.graph.nodes) - len(unfinished),
+        "kinds": {kind: dict(counts) for kind, counts in kinds.items()},
+        "problems": problems,
+    }
+
+
+def describe_problem(problem: dict[str, Any]) -> str:
+    last_words = "".join(problem["error_tail"][-1:]).removeprefix("grbcoh-job: error: ")
+    return f"{problem['node']} {problem['state']} ({problem['reason']})" + (f": {last_words}" if last_words else "")
+
+
+def status_text(status: dict[str, Any]) -> str:
+    labels = ["SIMULATED"] * status["simulated"] + [f"box {'open' if status['box_open'] else 'closed'}"]
+    lines = [
+        f"GRB {status['burst']} ({', '.join(labels)}): {status['state']}, {status['done']:,} of {status['nodes']:,} nodes done"
+    ]
+    lines.append(f"  {'kind':<12}" + "".join(f"{state:>9}" for state in NODE_STATES))
+    lines += [
+        f"  {kind:<12}" + "".join(f"{count or '.':>9}" for count in counts.values())
+        for kind, counts in status["kinds"].items()
+    ]
+    for problem in status["problems"][:PROBLEMS_SHOWN]:
+        lines += [
+            f"{problem['node']} {problem['state']}: {problem['reason']}",
+            *(f"  | {line}" for line in problem["error_tail"]),
+        ]
+    lines += [describe_problem(problem) for problem in status["problems"][PROBLEMS_SHOWN:]]
+    if status["state"] in ("failed", "stopped"):
+        lines.append(f"`grbcoh resubmit {status['folder']}` runs what is left.")
+    return "\n".join(lines)
