@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-PYTEST := $(BIN)/pytest --numprocesses 2
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-condor lint bench validate
+.PHONY: install demo test test-slow test-condor lint docs bench validate
 
 install: $(INSTALLED)
 
@@ -25,12 +25,15 @@ test-slow: install
 	$(PYTEST) -m slow -rP
 
 test-condor: install
-	$(BIN)/pytest -m condor
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m condor
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python tools/check_types.py
+
+docs: install
+	$(BIN)/python tools/settings_page.py > docs/settings.md
 
 bench: install
 	$(BIN)/pip install --quiet mkl || echo "No MKL for this processor: PyCBC will use FFTW or NumPy."

@@ -74,3 +74,39 @@ def tiny_run(tmp_path, span_s=400):
     bank = write_bank(tmp_path / "tiny-bank.hdf", [4.0, 6.0, 9.0], [2.5, 2.0, 1.5])
     low = settings(search__coherent_threshold=4, search__single_threshold=2.3, data__span_s=span_s)
     return ["--grb", "100928A", "--bank", bank, "--bank-chunks", 2, "--long-slides", 2, "--injections", 0, *low]
+
+
+# For bursts of any name: a placed bank of a few short templates, on a short span.
+QUICK = [
+    *("--preset", "demo", "--ifos", "H1", "L1", "--injections", 0, "--long-slides", 0, "--bank-chunks", 1),
+    *settings(
+        bank__mass1_min=5.8, bank__mass1_max=6.2, bank__mass2_min=2.4, bank__mass2_max=2.6, bank__verify_signals=10
+    ),
+    *settings(data__span_s=260, search__coherent_threshold=4, search__single_threshold=2.3),
+]
+SITE_FLAGS = {
+    "local": [],
+    "cluster": ["--site", "cluster"],
+    "igwn": [
+        "--site",
+        "igwn",
+        *settings(site__accounting_group="ligo.dev.o4.cbc.grb", site__software_prefix="/cvmfs/a/env"),
+    ],
+    "ospool": ["--site", "ospool", *settings(site__project="GRB", site__container_image="osdf:///ospool/a/grbcoh.sif")],
+}
+
+
+def assert_same_results(folder, clean):
+    assert background(clean)["trial_statistic"].any()
+    assert np.array_equal(background(folder)["triggers"], background(clean)["triggers"])
+    for name in "results/background.json", "results/sensitivity.json":
+        assert read_json(folder, name) | {"run_id": ""} == read_json(clean, name) | {"run_id": ""}
+
+
+def assert_refused(capsys, folder, words, status, cause):
+    before = sorted(folder.parent.rglob("*"))
+    assert grbcoh("plan", "--out", folder, *words) == status
+    message = capsys.readouterr().err
+    assert message.count("\n") == 1
+    assert cause in message
+    assert sorted(folder.parent.rglob("*")) == before

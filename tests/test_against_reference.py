@@ -14,7 +14,7 @@ TOLERANCE = 0.01
 
 def mixed_bank(f_low_hz):
     """Templates with three filter rates, spin and a merger."""
-    names = ["TaylorF2", "TaylorF2", "TaylorF2", "IMRPhenomD"]
+    names = ["TaylorF2", "TaylorF2", "TaylorF2", "IMRPhenomD" if f_low_hz == 40 else "IMRPhenomXAS"]
     return make_bank([2.6, 9, 21, 14], [2.4, 1.6, 3, 11], [0, 0.5, 0, -0.3], f_lower_hz=f_low_hz, approximant=names)
 
 

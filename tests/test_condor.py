@@ -1,81 +1,175 @@
-"""The DAG on a real HTCondor pool. These fail, and are not skipped, where no pool can be had."""
+"""Workflows on a real HTCondor pool. These fail, and are not skipped, where no pool can be had."""
 
+import csv
+import json
 import os
 import re
-import subprocess
-import sys
+import signal
 import tempfile
-import time
-from pathlib import Path
 
-import numpy as np
 import pytest
-from runs import background, grbcoh, plan, read_json, tiny_run
+from notices import voevent
+from pools import Pool, Workers, wait_for
+from runs import QUICK, SITE_FLAGS, assert_same_results, grbcoh, plan, read_json, run_here, settings, tiny_run
+from scenes import GPS
+
+from grbcoh.run_folder import RunFolder
+from grbcoh.status import run_status
 
 pytestmark = pytest.mark.condor
-
-POOL = Path(__file__).parents[1] / "tools" / "condor_pool.py"
-PATIENCE_S = 420
 
 
 @pytest.fixture(scope="module")
 def pool():
     with tempfile.TemporaryDirectory(prefix="pool") as state:
-
-        def command(*words, cwd=None):
-            environment = {**os.environ, "GRBCOH_POOL_DIR": state}
-            done = subprocess.run(
-                [sys.executable, POOL, *words], cwd=cwd, env=environment, capture_output=True, text=True
-            )
-            assert done.returncode == 0, done.stdout + done.stderr
-
         try:
-            command("start")
-            yield command
+            (started := Pool(state)).tool("start")
+            yield started
         finally:
-            command("stop")
+            started.tool("stop")
 
 
-def submit_and_wait(pool, folder, dag, cwd):
-    """DAGMan's exit status."""
-    log = folder / "grbcoh.dag.dagman.out"
-
-    def endings():
-        return re.findall(r"EXITING WITH STATUS (\d+)", log.read_text()) if log.exists() else []
-
-    earlier, deadline = len(endings()), time.monotonic() + PATIENCE_S
-    pool("run", "condor_submit_dag", dag, cwd=cwd)
-    while len(endings()) == earlier or (folder / "grbcoh.dag.lock").exists():
-        assert time.monotonic() < deadline, log.read_text()[-3000:]
-        time.sleep(1)
-    return int(endings()[-1])
-
-
-def test_demo_under_dagman_equals_the_local_run(pool, tmp_path):
-    """The folder is in the system's temp folder, where DAGMan would by default abort."""
-    folder, local = (plan(tmp_path / name, "--grb", "100928A", "--preset", "demo") for name in ("condor", "local"))
-    assert submit_and_wait(pool, folder, "grbcoh.dag", cwd=folder) == 0
-    assert grbcoh("run", local) == 0
-    assert background(local)["trial_statistic"].any()
-    assert np.array_equal(background(folder)["triggers"], background(local)["triggers"])
-    assert read_json(folder, "results/sensitivity.json") == read_json(local, "results/sensitivity.json")
-    assert "box is closed" in (folder / "report/index.html").read_text()
-    assert grbcoh("open-box", folder) == 0
+def test_demo_is_the_same_locally_under_dagman_and_with_file_transfer_only(pool, tmp_path):
+    """The folders are in the system's temp folder, where DAGMan would by default abort."""
+    demo, workers = ("--grb", "100928A", "--preset", "demo"), Workers(tmp_path / "workers", tmp_path / "carried")
+    shared, local, carried = (
+        plan(tmp_path / "shared", *demo),
+        plan(tmp_path / "local", *demo),
+        plan(tmp_path / "carried", *demo, *workers.flags),
+    )
+    pool.submit(shared)
+    pool.submit(carried)
+    assert grbcoh("run", local, "-j", 1) == 0
+    for folder in shared, carried:
+        assert pool.wait(folder) == 0
+        assert_same_results(folder, local)
+        assert "box is closed" in (folder / "report/index.html").read_text()
+        assert read_json(folder, "inputs/provenance.json")["usage"]["search"]["jobs"] == 6
+    assert all(len(workers.starts(node["name"])) == 1 for node in read_json(carried, "plan.json")["nodes"])
 
 
 def test_failed_node_gives_a_rescue_dag_that_redoes_nothing(pool, tmp_path):
-    folder = plan(tmp_path / "run+1.0", *tiny_run(tmp_path), "--ifos", "H1", "L1", "--long-slides", 1, "--open-box")
-    obstacle = folder / "work/search/slide-001/chunk-001.h5"
-    obstacle.mkdir(parents=True)
+    folder = plan(
+        tmp_path / "run+1.0", *tiny_run(tmp_path), "--ifos", "H1", "L1", "--long-slides", 1, *settings(site__retries=1)
+    )
+    (obstacle := folder / "work/search/slide-001/chunk-001.h5").mkdir(parents=True)
 
-    assert submit_and_wait(pool, folder, "run+1.0/grbcoh.dag", cwd=tmp_path) == 1
+    pool.run("condor_submit_dag", "run+1.0/grbcoh.dag", cwd=tmp_path)
+    assert pool.wait(folder) == 1
     rescue = (folder / "grbcoh.dag.rescue001").read_text()
     assert "DONE merge_slide000" in rescue
     assert "DONE search_slide001_chunk001" not in rescue
-    assert "chunk-001.h5" in (folder / "logs/search_slide001_chunk001.error").read_text()
+    assert re.search(r"search_slide001_chunk001 failed: exit status 1\n.*chunk-001.h5", pool.grbcoh("status", folder))
     finished = {path: path.stat().st_mtime_ns for path in folder.rglob("*.h5") if path.is_file()}
 
     obstacle.rmdir()
-    assert submit_and_wait(pool, folder, "run+1.0/grbcoh.dag", cwd=tmp_path) == 0
+    pool.run("condor_submit_dag", "run+1.0/grbcoh.dag", cwd=tmp_path)
+    assert pool.wait(folder) == 0
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
-    assert read_json(folder, "results/open-box.json")["trials"] == read_json(folder, "plan.json")["trials"]["total"]
+    assert read_json(folder, "results/background.json")["trials"] == read_json(folder, "plan.json")["trials"]
+
+
+def test_a_run_survives_every_kind_of_failure(pool, tmp_path):
+    words, folder = [*tiny_run(tmp_path), "--ifos", "H1", "L1", "--long-slides", 0], tmp_path / "run"
+    removed, hog, evicted, merge = "condition_H1", "condition_L1", "search_slide000_chunk000", "merge_slide000"
+    script = {removed: ["stall"], hog: ["hog", "hog fail", "hog"], evicted: ["", "stall"]}
+    workers = Workers(tmp_path / "workers", folder, **script)
+    pool.submit(plan(folder, *words, *workers.flags, *settings(site__checkpoint_s=0)))
+
+    pool.run("condor_rm", wait_for(lambda: workers.starts(removed))[0]["cluster"])
+    assert "DAGMan is running" in pool.grbcoh("resubmit", folder, status=2)
+
+    stalled = wait_for(lambda: workers.starts(evicted)[1:])[0]
+    assert run_status(RunFolder.open(folder))["state"] == "running"
+    os.kill(int(re.findall(r"\*\* PID = (\d+)", (folder / "grbcoh.dag.dagman.out").read_text())[-1]), signal.SIGKILL)
+    wait_for((victim := folder / "work/search/slide-000/chunk-001.h5").exists)
+    wait_for(lambda: run_status(RunFolder.open(folder))["kinds"]["search"]["done"])
+    victim.write_bytes(victim.read_bytes()[:1000])
+    pool.run("condor_vacate_job", stalled["cluster"])
+    assert pool.wait(folder) == 1
+
+    assert len(workers.starts(removed)) == 2
+    first, released, retried = workers.starts(hog)
+    assert first["cluster"] == released["cluster"] != retried["cluster"]
+    assert (first["factor"], retried["factor"]) == (1, 2)
+    assert (folder / "grbcoh.dag.nodes.log").read_text().count("Job was held") == 1
+    resumed = workers.starts(evicted)[2]
+    assert resumed["has_checkpoint"]
+    assert resumed["sandbox"] != stalled["sandbox"]
+    assert "recovery mode" in (folder / "grbcoh.dag.dagman.out").read_text().lower()
+    assert len(workers.starts(merge)) == 1  # bad input is not retried
+    (problem,) = json.loads(pool.grbcoh("status", folder, "--json"))["problems"]
+    assert (problem["node"], problem["state"]) == (merge, "failed")
+    assert "node search_slide000_chunk001" in problem["error_tail"][-1]
+
+    starts = len(workers.starts(evicted))
+    assert "Submitted" in pool.grbcoh("resubmit", folder, "--more-memory", 1.5)
+    assert ": finished," in pool.grbcoh("status", folder, "--watch", "--every", 1)
+    assert len(workers.starts(evicted)) == starts
+    assert [start["factor"] for start in workers.starts(merge)] == [1, 1.5]
+    assert_same_results(folder, run_here(plan(tmp_path / "clean", *words)))
+
+
+def test_a_campaign_with_a_burst_without_data_and_one_that_fails(pool, tmp_path):
+    rows = [f"b.{n}+x,{GPS + 10_000 * n},{40 * n},10" for n in range(5)]
+    (tmp_path / "bursts.csv").write_text("\n".join(["name,gps,ra,dec", *rows]))
+    folder = tmp_path / "all"
+    (tmp_path / "science.txt").write_text(f"{GPS - 1000} {GPS + 35_000}")
+    words = (
+        "--catalog",
+        tmp_path / "bursts.csv",
+        "--segments",
+        tmp_path / "science.txt",
+        *QUICK,
+        "--open-box",
+        *settings(site__retries=0),
+    )
+    assert grbcoh("campaign", *words, "--out", folder, "--bursts-at-once", 4, *settings(site__max_jobs=8)) == 0
+    (folder / "GRBb.1+x/work/strain/H1.h5").mkdir(parents=True)
+
+    pool.submit(folder)
+    pool.wait(folder)
+
+    rows = list(csv.DictReader((folder / "results/bursts.csv").open()))
+    assert [row["state"] for row in rows] == ["open", "failed", "open", "open", "not analysed"]
+    assert "condition_H1 failed" in rows[1]["reason"]
+    assert "no science data" in rows[4]["reason"]
+    page = (folder / "report/index.html").read_text()
+    for row in rows[0], rows[2], rows[3]:
+        assert float(row["p_value"]) == pytest.approx(
+            read_json(folder / f"GRB{row['name']}", "results/open-box.json")["p_value"]
+        )
+        assert f"{float(row['p_value']):.2g}" in page
+    assert read_json(folder, "results/population.json")["binomial_test"]["bursts"] == 3
+
+    (folder / "GRBb.1+x/work/strain/H1.h5").rmdir()
+    assert "Left to run: 1 of" in pool.grbcoh("resubmit", folder)
+    assert pool.wait(folder) == 0
+    assert read_json(folder, "results/population.json")["binomial_test"]["bursts"] == 4
+
+
+@pytest.mark.parametrize("site", SITE_FLAGS)
+def test_each_sites_submit_files_pass_a_dry_run(pool, tmp_path, site):
+    folder = plan(
+        tmp_path / "run", "--grb", "100928A", "--preset", "demo", "--data", "simulated", "--open-box", *SITE_FLAGS[site]
+    )
+    for submit_file in (folder / "submit").glob("*.submit"):
+        variables = "job_name=node", "ARGS=split", "node_inputs=analysis.json", "node_outputs=out.h5"
+        ad = pool.run("condor_submit", "-dry-run", "-", *variables, submit_file, cwd=folder)
+        assert "WARNING" not in ad.replace("WARNING: the line 'node_", "")
+        assert all(f"\n{name}=" in ad for name in ("RequestMemory", "RequestDisk", "PeriodicRelease"))
+
+
+def test_a_dropped_notice_is_rehearsed_on_the_pool(pool, tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/burst.xml").write_text(voevent())
+    signal_in_it = settings(simulation__signal_snr=20, simulation__signal_mass1=6, simulation__signal_mass2=2.5)
+    pool.grbcoh(
+        "listen", "--folder", "in", "--submit", "--until-idle", "--open-box", *QUICK, *signal_in_it, cwd=tmp_path
+    )
+    (entry,) = read_json(tmp_path, "alerts/listener.json")["notices"]
+    assert entry["state"] == "finished"
+    assert (tmp_path / "alerts" / entry["folder"] / "grbcoh.dag.dagman.out").exists()
+    alert = read_json(tmp_path / "alerts" / entry["folder"], "results/alerts/1-preliminary.json")
+    assert alert["event"]["gps"] == pytest.approx(GPS - 0.5, abs=0.03, rel=0)
+    assert alert["p_is_upper_limit"]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from runs import grbcoh, plan, read_json, run_here, settings, tiny_run, write_bank, write_gwosc
+from runs import assert_refused, grbcoh, plan, read_json, run_here, settings, tiny_run, write_bank, write_gwosc
 from scenes import GPS
 
 from grbcoh.triggers.units import parse_dec_deg, parse_ra_deg, parse_time
@@ -29,7 +29,7 @@ def test_paper_plan_for_grb_100928a(tmp_path):
         "gps": GPS,
         "ra_deg": 223.037,
         "dec_deg": -28.542,
-        "error_deg": 0.018,
+        "error_deg": pytest.approx(2.3 / 60 / 2.146, rel=1e-3),
     }
     assert (planned["ifos"], planned["simulated"], planned["sky_points"]) == (["H1", "L1", "V1"], True, 1)
     assert np.ptp(planned["span_gps"]) == 5264
@@ -81,6 +81,11 @@ def test_later_settings_win(tmp_path):
         ("2017-08-17T12:41:06.475", 1187008884.475),
         ("2016-12-31T23:59:60.5", 1167264017.5),
         ("2017-01-01T00:00:00", 1167264018),
+        ("55467.5", 969710415),
+        ("MJD 57754", 1167264018),
+        ("28/09/2010 2:19:52,757 AM", GPS),
+        ("Sep 28, 2010 02:19:52.757 UTC", GPS),
+        ("2010/09/27 21:19:52.757-0500", GPS),
     ],
 )
 def test_times(text, gps):
@@ -88,9 +93,10 @@ def test_times(text, gps):
 
 
 def test_angles(tmp_path):
-    assert [parse_ra_deg(text) for text in ("223.037", "14:52:08.88", "14h52m08.88s", "223.037deg")] == pytest.approx(
-        [223.037] * 4
-    )
+    assert [
+        parse_ra_deg(text)
+        for text in ("223.037", "14:52:08.88", "14h52m08.88s", "223.037deg", "14 52 08.88", "3.892730 rad")
+    ] == pytest.approx([223.037] * 6, abs=1e-3)
     assert [parse_dec_deg(text) for text in ("-00:30:00", "\N{MINUS SIGN}0.5")] == [-0.5, -0.5]
     folder = plan(tmp_path / "run", "--time", GPS, "--ra", "14:52:08.88", "--dec", "-28:32:31.2", "--preset", "demo")
     assert read_json(folder, "plan.json")["trigger"]["dec_deg"] == pytest.approx(-28.542)
@@ -103,36 +109,32 @@ def strain_file(tmp_path, ifo, start_s=-200, end_s=200, rate_hz=2048, quality=No
     )
 
 
-def assert_refused(capsys, folder, words, status, cause):
-    before = sorted(folder.parent.rglob("*"))
-    assert grbcoh("plan", "--out", folder, *words) == status
-    message = capsys.readouterr().err
-    assert message.count("\n") == 1
-    assert cause in message
-    assert sorted(folder.parent.rglob("*")) == before
-
-
 @pytest.mark.parametrize(
     ("words", "status", "cause"),
     [
         ([], 2, "no burst"),
-        (["--grb", "100928B"], 2, "did you mean 100928A"),
+        (["--grb", "100928B"], 2, "100928A"),
         (["--grb", "a\nqueue", "--time", GPS, "--ra", 1, "--dec", 1], 2, "not plain"),
-        (["--time", GPS], 2, "needs a position"),
+        (["--time", GPS], 2, "comes with no position"),
         (["--time", GPS, "--ra", 10], 2, "both --ra and --dec"),
         (["--time", "2010-09-28T02:19:60", "--ra", 1, "--dec", 1], 2, "cannot read the time"),
-        (["--time", "55467.1", "--ra", 1, "--dec", 1], 2, "not between"),
-        (["--time", GPS, "--ra", "nan", "--dec", 1], 2, "out of range"),
+        (["--time", "5546.1", "--ra", 1, "--dec", 1], 2, "not between"),
+        (["--time", GPS, "--ra", "nan", "--dec", 1], 2, "cannot read the right ascension"),
         (["--time", GPS, "--ra", "223:02:13", "--dec", 1], 2, "right ascension"),
+        (["--time", "01/02/2010 02:19:00", "--ra", 1, "--dec", 1], 2, "day or its month first"),
         (["--time", GPS, "--ra", 1, "--dec", -91], 2, "declination"),
         ([*BURST, "--ifos", "H1", "X9"], 2, "X9"),
         ([*BURST, "--ifos", "H1", "H1"], 2, "twice"),
-        ([*BURST, "--ifos", "H1"], 2, "two detectors"),
+        ([*BURST, "--bank-chunks", 20_000], 2, "limit of 500,000"),
+        ([*BURST, "--sky-error", 90, "--set", "sky.timing_tolerance_s=0.0001"], 2, "sky points"),
+        ([*BURST, "--set", "data.span_s=100000"], 2, "86400"),
+        ([*BURST, "--set", "serach.f_low_hz=30"], 2, "did you mean search"),
+        ([*BURST, "--set", "slides.long_if_p_below=0.01"], 2, "--open-box"),
         ([*BURST, "--long-slides", -1], 2, "slides.long"),
         ([*BURST, "--long-slides", "many"], 2, "--long-slides"),
         ([*BURST, "--slides-per-job", 0], 2, "slides.per_job"),
         ([*BURST, "--injections", -3], 2, "count"),
-        ([*BURST, "--sky-error", -1], 2, "sky.error_deg"),
+        ([*BURST, "--sky-error", -1], 2, "negative"),
         ([*BURST, "--f-low", 190], 2, "lower --f-low"),
         ([*BURST, "--set", "search.f_low=30"], 2, "did you mean search.f_low_hz"),
         ([*BURST, "--set", "f_low_hz"], 2, "SECTION.KEY=VALUE"),
@@ -149,7 +151,7 @@ def assert_refused(capsys, folder, words, status, cause):
         ([*BURST, "--skymap", __file__], 2, "line"),
         ([*BURST, "--site", "nowhere"], 2, "no site"),
         ([*BURST, "--set", "data.span_s=200"], 3, "--allow-short-data"),
-        ([*BURST, "--set", f"data.vetoes.L1=[[{GPS - 1}, {GPS}]]"], 3, "vetoed in L1"),
+        ([*BURST, "--ifos", "H1", "L1", "--set", f"data.vetoes.L1=[[{GPS - 1}, {GPS}]]"], 3, "vetoed in L1"),
     ],
 )
 def test_bad_input_gets_one_line_and_no_folder(tmp_path, capsys, words, status, cause):
@@ -199,8 +201,10 @@ def test_detectors_and_span_come_from_the_files(tmp_path, capsys):
 def test_files_that_do_not_serve(tmp_path, capsys):
     hanford, folder = strain_file(tmp_path, "H1"), tmp_path / "run"
     words = [*BURST, "--strain", hanford]
-    assert_refused(capsys, folder, words, 3, "needs two detectors")
-    assert_refused(capsys, folder, [*words, strain_file(tmp_path, "L1", 20, 40)], 3, "L1 has no science data")
+    assert_refused(capsys, folder, [*words, *settings(data__single_detector="false")], 3, "--ifos H1")
+    assert_refused(
+        capsys, folder, [*BURST, "--strain", strain_file(tmp_path, "L1", 20, 40)], 3, "L1 has no science data"
+    )
     assert_refused(capsys, folder, [*words, strain_file(tmp_path, "L1", -20, 20)], 3, "--allow-short-data")
     assert_refused(capsys, folder, [*words, strain_file(tmp_path, "L1", rate_hz=1024)], 2, "1024 Hz")
     assert_refused(
@@ -209,6 +213,16 @@ def test_files_that_do_not_serve(tmp_path, capsys):
     assert_refused(capsys, folder, [*words, strain_file(tmp_path, "L1"), "--data", "simulated"], 2, "give one")
     hanford.write_bytes(hanford.read_bytes()[:100_000])
     assert_refused(capsys, folder, words, 2, "cannot read strain")
+
+
+def test_settings_follow_the_observing_run_unless_chosen(tmp_path):
+    def chosen(*words):
+        stored = read_json(plan(tmp_path / "run", *words), "analysis.json")["settings"]
+        return stored["search"]["f_low_hz"], stored["bank"]["bh_spin_max"]
+
+    assert chosen(*BURST) == chosen("--grb", "170817A", "--preset", "paper") == (40, 0)
+    assert chosen("--grb", "170817A") == chosen(*BURST, "--preset", "advanced") == (30, 0.998)
+    assert chosen("--grb", "170817A", "--f-low", 25) == (25, 0.998)
 
 
 def test_only_the_local_site_simulates_unasked(tmp_path, capsys):
@@ -225,7 +239,7 @@ def test_a_plan_is_replaced_but_results_never_are(tmp_path, capsys):
     plan(folder, *tiny_run(tmp_path))
     assert read_json(folder, "analysis.json")["settings"]["slides"]["long"] == 2
     assert (folder / "notes.txt").read_text() == "mine"
-    run_here(folder, skip=("search", "merge", "background", "sensitivity", "report"))
+    run_here(folder)
     assert_refused(capsys, folder, BURST, 2, "already has results")
 
 

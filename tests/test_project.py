@@ -3,12 +3,15 @@
 import ast
 import doctest
 import pkgutil
+import re
 import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+
+from grbcoh.cli import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,8 +34,23 @@ def test_docstring_examples(package):
     assert sum(result.failed for result in results) == 0
 
 
-def test_help_needs_no_heavy_import():
-    code = (
-        "import sys; from grbcoh.commands import plan, run, open_box; plan.parser(); sys.exit('numpy' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_has_examples_and_needs_no_heavy_import(command):
+    code = f"import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules)); from grbcoh.cli import main; main([{command!r}, '--help'])"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "example" in printed
+    assert printed.endswith("False\n")
+
+
+def test_the_settings_page_is_current():
+    written = subprocess.run(
+        [sys.executable, ROOT / "tools/settings_page.py"], capture_output=True, text=True, check=True
+    ).stdout
+    assert written == (ROOT / "docs/settings.md").read_text(), "run `make docs`"
+
+
+def test_links_in_the_manual_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [page.parent / target for page in pages for target in re.findall(r"]\((?!http)([^)#]+)", page.read_text())]
+    assert len(links) > len(pages)
+    assert [link for link in links if not link.exists()] == []

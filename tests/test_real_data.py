@@ -9,18 +9,22 @@ from grbcoh_jobs.settings import BankSettings
 
 def result(folder, strain, *words):
     return read_json(
-        run_here(plan(folder, "--strain", *strain, "--allow-short-data", "--open-box", *words), skip=()),
+        run_here(plan(folder, "--strain", *strain, "--allow-short-data", "--open-box", *words)),
         "results/open-box.json",
     )
 
 
-def test_gw170814_in_three_detectors(samples, tmp_path):
+@pytest.mark.parametrize("preset", [(), ("--preset", "paper")])
+def test_gw170814_in_three_detectors(samples, tmp_path, preset):
     bank = write_bank(tmp_path / "bank.hdf", [33.5], [28.0])
     burst = "--time", 1186741863, "--ra", 47.75, "--dec", -44.95
-    found = result(tmp_path / "run", (samples / "strain/GW170814").iterdir(), *burst, "--bank", bank, "--f-low", 25)
+    found = result(
+        tmp_path / "run", (samples / "strain/GW170814").iterdir(), *burst, "--bank", bank, "--f-low", 25, *preset
+    )
     assert found["event"]["coherent_snr"] == pytest.approx(16.7, rel=0.07)
     assert found["event"]["gps"] == pytest.approx(1186741861.53, abs=0.005, rel=0)
-    assert found["event"]["snr"] == pytest.approx({"H1": 9.2, "L1": 13.3, "V1": 4.2}, abs=0.7)
+    if preset:  # the reference values are for a noise level that is not followed
+        assert found["event"]["snr"] == pytest.approx({"H1": 9.2, "L1": 13.3, "V1": 4.2}, abs=0.7)
     assert (found["p_value"], found["simulated"]) == (None, False)
 
 
@@ -35,6 +39,19 @@ def test_grb_170817a_gives_gw170817(samples, tmp_path, own_bank):
         for ifo in ("H1", "L1")
     }
     assert gates == {"H1": [], "L1": [pytest.approx(1187008881.39, abs=0.02, rel=0)]}
+
+
+def test_the_170817a_notice_finds_the_event_over_gbms_whole_patch(samples, tmp_path):
+    words = (
+        "--notice",
+        samples / "notices/gbm_ground_170817A.xml",
+        "--bank",
+        samples / "banks/gw170817_single_template.hdf",
+    )
+    event = result(tmp_path / "run", [samples / "strain/GW170817"], *words)["event"]
+    assert read_json(tmp_path / "run", "plan.json")["sky_points"] > 200
+    assert event["gps"] == pytest.approx(1187008882.43, abs=0.02, rel=0)
+    assert event["coherent_snr"] > 20
 
 
 def test_gw150914_is_the_same_from_frames_and_hdf5(samples, tmp_path):

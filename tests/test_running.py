@@ -1,15 +1,34 @@
 """grbcoh run and open-box, the jobs' files, and the report."""
 
+import json
+import os
+import re
 import shutil
-from contextlib import chdir
+import signal
+import subprocess
+import sys
+import time
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from runs import background, grbcoh, plan, read_json, run_here, settings, tiny_run, write_bank, write_gwosc
-from scenes import GPS, Scene
+from runs import (
+    assert_same_results,
+    background,
+    grbcoh,
+    plan,
+    read_arrays,
+    read_json,
+    run_here,
+    settings,
+    tiny_run,
+    write_bank,
+)
+from scenes import GPS
 
+from grbcoh import api
 from grbcoh.backends.engines import sole_use
 from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import cli as job_cli
@@ -26,14 +45,14 @@ def closed(tmp_path_factory):
         f"{SET}{body}": f"{{mass_mean={mass}, mass_sigma=0, mass_max=9, spin_max=0}}"
         for body, mass in (("primary", 4), ("secondary", 2.5))
     }
-    signal = settings(
+    rehearsal = settings(
         simulation__signal_snr=40,
         simulation__signal_mass1=4,
         simulation__signal_mass2=2.5,
         simulation__signal_lead_s=2.5,
     )
     extra = settings(**binary, **{f"{SET}count": 40}, injections__per_job=20, injections__sets__nsbh__count=0)
-    assert grbcoh("run", plan(folder / "run", *tiny_run(folder), *signal, *extra)) == 0
+    assert grbcoh("run", plan(folder / "run", *tiny_run(folder), *rehearsal, *extra)) == 0
     return folder / "run"
 
 
@@ -61,7 +80,10 @@ def test_results_hold_what_was_planned(closed):
 def test_the_box_stays_closed_until_it_is_opened(copy, capsys):
     def shows_event():
         readable = [
-            path for name in ("results", "report", "logs") for path in (copy / name).iterdir() if path.suffix != ".h5"
+            path
+            for name in ("results", "report", "logs")
+            for path in (copy / name).rglob("*.*")
+            if path.suffix != ".h5"
         ]
         return any(
             str(int(SIGNAL_GPS)) in text for text in (capsys.readouterr().out, *(path.read_text() for path in readable))
@@ -105,18 +127,20 @@ def test_run_resumes_and_redoes_only_what_is_missing(copy, closed):
     before = modification_times(copy)
     assert grbcoh("open-box", copy) == 2
     assert grbcoh("run", copy) == 0
-    redone = {name for name, time in modification_times(copy).items() if before.get(name) != time}
+    redone = {name for name, at in modification_times(copy).items() if before.get(name) != at}
     assert redone == {
         "work/search/slide-002/chunk-001.h5",
         "work/merged/slide-002.h5",
         "results/background.h5",
         "results/injections-bns.h5",
+        "work/follow-ups/trials.h5",
+        "work/follow-ups/missed.h5",
     }
     assert np.array_equal(background(copy)["triggers"], background(closed)["triggers"])
 
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "swapped", "foreign"])
-def test_a_bad_partial_result_stops_the_merge(copy, capsys, damage):
+def test_a_bad_partial_result_stops_the_merge_and_resubmit_mends_it(copy, closed, capsys, damage):
     victim = copy / "work/search/slide-001/chunk-000.h5"
     content = victim.read_bytes()
     if damage == "foreign":
@@ -133,8 +157,17 @@ def test_a_bad_partial_result_stops_the_merge(copy, capsys, damage):
         )
     (copy / "work/merged/slide-001.h5").unlink()
     assert grbcoh("run", copy) == 1
-    assert "merge_slide001 failed: work/search/slide-001/chunk-000.h5" in capsys.readouterr().err
+    assert "merge_slide001 failed: the result of node search_slide001_chunk000, work/" in capsys.readouterr().err
     assert not (copy / "work/merged/slide-001.h5").exists()
+    assert grbcoh("status", copy, "--json") == 0
+    status = json.loads(capsys.readouterr().out)
+    assert (status["state"], status["kinds"]["merge"]["failed"], status["kinds"]["search"]["done"]) == ("failed", 1, 6)
+    assert "grbcoh resubmit" in status["problems"][0]["error_tail"][-1]
+
+    assert grbcoh("resubmit", copy, "--engine", "none") == 0
+    assert "Left to run: 1 search, 1 merge, 1 background," in capsys.readouterr().out
+    assert (copy / "set-aside/001/work/search/slide-001/chunk-000.h5").exists()
+    assert_same_results(run_here(copy), closed)
 
 
 def test_one_engine_at_a_time(copy, capsys):
@@ -154,18 +187,136 @@ def test_empty_on_source_has_p_value_one_and_no_distances(tmp_path):
     assert "not determined" in (tmp_path / "run/report/index.html").read_text()
 
 
-def test_nan_in_strain_is_named(tmp_path, capsys):
-    scene = Scene(("H1", "L1"), 40)
-    scene.raw[1].samples[20 * 4096] = np.nan
-    files = [write_gwosc(tmp_path / f"{ifo}.hdf5", ifo, raw) for ifo, raw in zip(scene.ifos, scene.raw, strict=True)]
-    words = (
-        "--grb",
-        "100928A",
-        "--strain",
-        *files,
-        "--allow-short-data",
+def test_extension_keeps_finished_work_and_equals_a_run_planned_so(tmp_path, capsys):
+    words = [
+        *tiny_run(tmp_path, span_s=700),
+        "--slides-per-job",
+        "all",
+        "--injections",
+        2,
+        *settings(injections__sets__bns__count=0),
+    ]
+    folder = run_here(plan(tmp_path / "run", *words))
+    before, injected = modification_times(folder / "work"), read_arrays(folder, "results/injections-nsbh.h5")
+    assert grbcoh("extend", folder, "--long-slides", 1) == grbcoh("extend", folder, "--long-slides", 99) == 2
+    assert grbcoh("extend", folder, "--long-slides", 4, "--injections", 3) == 0
+    assert not (folder / "results/background.json").exists()
+    assert "DONE search_slide000_chunk001" in (folder / "grbcoh.dag.rescue001").read_text()
+
+    assert before.items() < modification_times(run_here(folder) / "work").items()
+    whole = run_here(plan(tmp_path / "whole", *words, "--long-slides", 4, "--injections", 0))
+    assert np.array_equal(background(folder)["triggers"], background(whole)["triggers"])
+    more = read_arrays(folder, "results/injections-nsbh.h5")
+    assert np.array_equal(more["recovered"][:2], injected["recovered"])
+    assert len(set(more["injections"]["gps"])) == 3
+
+
+def test_wide_merges_are_trees_with_the_same_result(tmp_path, monkeypatch):
+    bank = write_bank(tmp_path / "five.hdf", [4.0, 5, 6, 7, 9], [2.5] * 5)
+    words = [
+        *tiny_run(tmp_path, span_s=700),
         "--bank",
-        write_bank(tmp_path / "bank.hdf", [9], [2]),
+        bank,
+        "--bank-chunks",
+        5,
+        "--long-slides",
+        4,
+        "--slides-per-job",
+        3,
+        "--open-box",
+    ]
+    words += settings(injections__sets__nsbh__count=3, injections__per_job=1)
+    flat = run_here(plan(tmp_path / "flat", *words))
+    monkeypatch.setattr("grbcoh_jobs.streams.FAN_IN", 2)
+    tree = run_here(plan(tmp_path / "tree", *words))
+    gathers = [
+        node for node in read_json(tree, "plan.json")["nodes"] if node["kind"] in ("gather", "merge", "background")
+    ]
+    assert {node["name"].split("_")[1] for node in gathers} >= {"slide000", "slide003", "sealed", "trials", "set"}
+    assert max(len(node["parents"]) for node in gathers) == 2
+    assert_same_results(tree, flat)
+    assert read_json(tree, "results/open-box.json") == read_json(flat, "results/open-box.json")
+
+
+def test_a_search_resumes_from_each_checkpoint(copy, closed, capsys):
+    (copy / (name := "work/search/slide-000/chunk-000.h5")).unlink()
+    words, stops = ["search", "--chunk", "0", "--long-slides", "0", "--checkpoint-s", "0", "--exit-at-checkpoint"], 0
+    with chdir(copy):
+        while not Path(name).exists():
+            with suppress(SystemExit):
+                job_cli.main(words)
+            stops += 1
+    assert stops == 2 * 2 + 1
+    assert "resumed the background search from a checkpoint, after 1 templates" in capsys.readouterr().out
+    for output in name, "work/sealed/chunk-000.h5":
+        assert (copy / output).read_bytes() == (closed / output).read_bytes()
+    assert not any((copy / "checkpoints").iterdir())
+
+
+@pytest.mark.slow
+def test_run_killed_at_random_moments_ends_like_a_clean_one(tmp_path):
+    words, rng, kills = [*tiny_run(tmp_path), *settings(site__checkpoint_s=0)], np.random.default_rng(0), 0
+    folder, clean = plan(tmp_path / "run", *words), run_here(plan(tmp_path / "clean", *words))
+    while not (folder / "results/sensitivity.json").exists():
+        with subprocess.Popen([sys.executable, "-m", "grbcoh", "run", folder], start_new_session=True) as run:
+            time.sleep(rng.uniform(0.5, 3 + kills / 2))
+            (os.killpg if kills % 2 else os.kill)(run.pid, signal.SIGKILL)
+        kills += 1
+    assert kills > 2
+    assert grbcoh("resubmit", folder) == 0
+    assert_same_results(folder, clean)
+
+
+@pytest.mark.slow
+def test_a_full_disk_is_named_and_loses_nothing(tmp_path):
+    words, disk, grbcoh_here = tiny_run(tmp_path), tmp_path / "disk", f"{sys.executable} -m grbcoh"
+    disk.mkdir()
+    script = f"""
+        mount -t tmpfs -o size=15m none disk && {grbcoh_here} plan --out disk/run "$@" || exit 9
+        {grbcoh_here} run disk/run -j 1 2> full.txt; echo $? >> full.txt
+        cp -a disk/run full && mount -o remount,size=200m disk
+        {grbcoh_here} resubmit disk/run --engine local && cp -a disk/run mended
+    """
+    subprocess.run(["unshare", "-rm", "sh", "-c", script, "sh", *map(str, words)], cwd=tmp_path, check=True)
+    assert re.search(r"cannot write .*No space left on device.*\n1$", (tmp_path / "full.txt").read_text())
+    assert {} != modification_times(tmp_path / "full/work") != modification_times(tmp_path / "mended/work")
+    assert modification_times(tmp_path / "full").items() < modification_times(tmp_path / "mended").items()
+    assert_same_results(tmp_path / "mended", run_here(plan(tmp_path / "clean", *words)))
+
+
+@pytest.mark.parametrize(("signal_snr", "skipped"), [(0, True), (15, False)])
+def test_long_slides_run_only_for_an_interesting_preliminary_result(tmp_path, signal_snr, skipped):
+    signal_in_it = settings(simulation__signal_snr=signal_snr, simulation__signal_mass1=4, simulation__signal_mass2=2.5)
+    words = *tiny_run(tmp_path), "--open-box", *signal_in_it, *settings(slides__long_if_p_below=0.002)
+    folder = run_here(plan(tmp_path / "run", *words), skip=("verify", "follow_up", "report"))
+    planned, alerts = (
+        read_json(folder, "plan.json")["trials"],
+        [read_json(folder, path) for path in sorted(folder.glob("results/alerts/*.json"))],
     )
-    assert grbcoh("run", plan(tmp_path / "run", *words)) == 1
-    assert f"L1 strain is missing, NaN or all zeros at GPS {scene.raw[1].start_gps + 20}" in capsys.readouterr().err
+    total = planned["short_slides" if skipped else "total"]
+    assert [(alert["stage"], alert["trials"]) for alert in alerts] == [
+        ("preliminary", planned["short_slides"]),
+        ("background", total),
+        ("final", total),
+    ]
+    assert read_json(folder, "results/background.json")["long_slides_skipped"] == skipped
+    assert "SIMULATED" in (folder / "results/alerts/3-final.txt").read_text()
+
+
+def test_the_python_api(copy, tmp_path):
+    run = api.load(copy)
+    assert np.array_equal(run.trials()["reweighted_snr"], background(copy)["trial_statistic"])
+    assert {"outcome", "distance_mpc", "optimal_snr_V1", "found_coherent_snr"} < set(run.injections("bns").colnames)
+    assert (len(run.bank()), run.trials().meta["simulated"], run.status()["state"]) == (3, True, "finished")
+    with pytest.raises(api.BadInput, match="closed"):
+        run.result()
+    planned = api.plan(
+        {"simulation.seed": 3}, time=GPS, ra=10, dec=-5.5, ifos=["H1", "V1"], open_box=True, out=tmp_path / "new"
+    )
+    stored = read_json(planned.folder, "analysis.json")
+    assert (stored["ifos"], stored["trigger"]["dec_deg"], stored["settings"]["simulation"]["seed"]) == (
+        ["H1", "V1"],
+        -5.5,
+        3,
+    )
+    assert "--dec=-5.5" in read_json(planned.folder, "inputs/provenance.json")["command"]

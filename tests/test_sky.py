@@ -134,11 +134,17 @@ def test_a_box_is_filled_whatever_the_order_of_its_corners(tmp_path):
     assert stats.kstest(np.degrees(samples[:, 1] / samples[:, 0]), stats.uniform(-5.013, 10.026).cdf).pvalue > 0.001
 
 
-@pytest.mark.parametrize("text", ["", "10 20\n30", "10 95", "12,5 -3,1", "12,5;-3,1", "10 20\nten twenty", "nan 0"])
+@pytest.mark.parametrize("text", ["", "10 20\n30", "10 95", "12,5,-3,1,\n3,4", "10 20\nten twenty", "nan 0"])
 def test_unclear_point_lists_are_refused(tmp_path, text):
     (tmp_path / "points.txt").write_text(text)
     with pytest.raises(BadInput, match=r"points\.txt"):
         read_localisation(tmp_path / "points.txt")
+
+
+@pytest.mark.parametrize("text", ["12,5 -3,1", "12,5;-3,1", "My points\n\nDec,RA\n-3.1,12.5", '"12.5"\t"-3.1"'])
+def test_point_lists_as_people_save_them(tmp_path, text):
+    (tmp_path / "points.txt").write_text(text)
+    assert read_localisation(tmp_path / "points.txt").points[0] == pytest.approx(sphere.to_vectors(12.5, -3.1))
 
 
 def test_real_maps_and_lists(samples, tmp_path):

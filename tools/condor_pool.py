@@ -8,6 +8,7 @@ Debian 13 (Debian 12 has none) are unpacked into a cache folder and pointed at t
 from __future__ import annotations
 
 import argparse
+import fcntl
 import os
 import platform
 import pwd
@@ -35,7 +36,6 @@ def unpack_debian_condor() -> Path:
     if os.geteuid() != 0 or not shutil.which("apt-get"):
         sys.exit("condor_pool: HTCondor is not installed; install it, or run this as root on Debian")
     shutil.rmtree(DEBIAN_TREE, ignore_errors=True)
-    CACHE.mkdir(parents=True, exist_ok=True)
     for step in (
         ["apt-get", "update"],
         ["apt-get", "install", "--yes", "debootstrap", "patchelf"],
@@ -57,7 +57,13 @@ def unpack_debian_condor() -> Path:
 def condor_prefix() -> Path:
     """Return the folder above HTCondor's ``bin`` and ``sbin``."""
     installed = shutil.which("condor_submit_dag")
-    return Path(installed).resolve().parents[1] if installed else unpack_debian_condor()
+    if installed:
+        return Path(installed).resolve().parents[1]
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / "lock").open("w") as lock:  # tests start several pools at once
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        pool_account()
+        return unpack_debian_condor()
 
 
 def pool_account() -> pwd.struct_passwd:
@@ -122,12 +128,17 @@ def write_configuration(prefix: Path) -> None:
     small_and_prompt = {
         "DAEMON_LIST": "MASTER COLLECTOR NEGOTIATOR SCHEDD STARTD",
         "RUNBENCHMARKS": False,
+        "NUM_CPUS": max(os.cpu_count() or 1, 2),  # HTCondor would take OMP_NUM_THREADS for the count
         **dict.fromkeys(["LOCAL_CONFIG_FILE", "LOCAL_CONFIG_DIR", "BASE_CGROUP", "STARTD_DETECT_GPUS"], ""),
         **dict.fromkeys(["NEGOTIATOR_INTERVAL", "SCHEDD_INTERVAL", "UPDATE_INTERVAL"], 2),
-        **dict.fromkeys(["NEGOTIATOR_CYCLE_DELAY", "DAGMAN_USER_LOG_SCAN_INTERVAL"], 1),
+        **dict.fromkeys(["NEGOTIATOR_CYCLE_DELAY", "DAGMAN_USER_LOG_SCAN_INTERVAL", "PERIODIC_EXPR_INTERVAL"], 1),
     }
+    measured_each_second = ["STARTER_INITIAL_UPDATE", "STARTER_UPDATE", "POLLING", "PID_SNAPSHOT", "PROCD_MAX_SNAPSHOT"]
+    small_and_prompt |= {f"{name}_INTERVAL": 1 for name in measured_each_second}
     lines = [f"{key} = {value}" for key, value in (places | loopback_only | owner_only | small_and_prompt).items()]
-    (STATE / "config").write_text("\n".join([*lines, "use feature:PartitionableSlot", ""]))
+    (STATE / "config").write_text(
+        "\n".join([*lines, "use feature:PartitionableSlot", "use policy:Hold_If_Memory_Exceeded", ""])
+    )
 
 
 def running_master() -> int | None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from grbcoh_jobs.background.slides import trial_counts
+from grbcoh_jobs.bank.waveforms import INTERPOLATED_MODELS
 from grbcoh_jobs.injections.recovery import FEWEST_TEMPLATES
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def estimate_cost(plan: Plan) -> Cost:
     from_lalsimulation = (
         0
         if plan.user_bank is None
-        else int(np.sum(~np.isin(plan.user_bank["approximant"], [b"TaylorF2", b"IMRPhenomD"])))
+        else int(np.sum(~np.isin(plan.user_bank["approximant"], [b"TaylorF2", *INTERPOLATED_MODELS])))
     )
     pass_s = data_s * (templates * FILTER_S_PER_DETECTOR_SECOND + settings.bank.chunks * START_S_PER_DETECTOR_SECOND)
     pass_s += from_lalsimulation * LALSIMULATION_TEMPLATE_S

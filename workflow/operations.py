@@ -50,8 +50,8 @@ def prepare_rerun(run: RunFolder, memory_factor: float = 1) -> tuple[list[str], 
     with engines.sole_use(run.path):
         _set_aside(run, damaged := damaged_files(run))
         unfinished = _mark_finished_nodes(run)
-        for node in unfinished if memory_factor != 1 else ():
-            engines.raise_memory(run.path, node.name, memory_factor)
+        if memory_factor != 1:
+            engines.raise_memory(run.path, (node.name for node in unfinished), memory_factor)
     return damaged, unfinished
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from grbcoh import provenance
 from grbcoh.backends import condor
 from grbcoh.backends.engines import sole_use
-from grbcoh.backends.layout import DAG, LOG_FOLDER, PEGASUS_FOLDER, SUBMIT_FOLDER
+from grbcoh.backends.layout import DAG, LOG_FOLDER, PEGASUS_FOLDER, RAISED_MEMORY, SUBMIT_FOLDER
 from grbcoh.graph import Graph, Node, build_graph
 from grbcoh.sites import Site
 from grbcoh_jobs import __version__, paths
@@ -156,6 +156,7 @@ def create_run_folder(
         files.write_arrays(
             paths.SKY, points=grid.points, refine_radius_rad=grid.refine_radius_rad, samples=plan.patch.samples
         )
+        write_text(staging / RAISED_MEMORY, "# Factors on the memory that nodes ask for.\n")
         if plan.user_bank is not None:
             files.write_arrays(paths.USER_BANK, templates=plan.user_bank)
         if analysis.shared_bank:

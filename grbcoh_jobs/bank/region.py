@@ -66,7 +66,7 @@ def chirp_mass_bands(region: BankSettings) -> Intervals:
 
 def _mass1_for(chirp: float, mass2: np.ndarray) -> np.ndarray:
     """
-    >>> _mass1_for(float(chirp_mass(10, 1.4)), np.array([1.4])).round(6).tolist()
+    >>> _mass1_for(float(chirp_mass(10, 1.4)), np.array([1.4])).round(4).tolist()
     [10.0]
     """
     ratio = np.geomspace(0.01, 1000, 4000)

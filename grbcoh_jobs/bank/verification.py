@@ -25,7 +25,7 @@ LENGTH_S = 8
 OVERSAMPLING = 4
 NEIGHBOURS, PRECESSING_NEIGHBOURS = 8, 150
 BAND_WIDTH, BAND_MARGIN = 0.2, 0.1
-PRECESSING_MODEL, MAX_INCLINATION_RAD = "IMRPhenomPv2", np.radians(30)
+PRECESSING_MODEL, MAX_INCLINATION_RAD = "IMRPhenomXP", np.radians(30)
 # A signal's aligned twin, the black hole's spin in the orbit's plane, and the view of the total angular momentum.
 PRECESSING = np.dtype(
     [("twin", TEMPLATE), *((name, float) for name in ("in_plane_spin", "inclination_rad", "phi_rad", "psi_rad"))]

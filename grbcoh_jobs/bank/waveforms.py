@@ -22,7 +22,9 @@ EDGE_HZ = 1.0
 LOWER_EDGE_FRACTION = 1 / 40
 PHASING_ORDERS = 8
 FADE_IN_FRACTION = 0.05
-# IMRPhenomD departs from TaylorF2 smoothly enough, below this total mass, for straight lines between such knots.
+CLOSE_HZ = 0.01
+# These depart from TaylorF2 smoothly enough, below this total mass, for straight lines between such knots.
+INTERPOLATED_MODELS = (b"IMRPhenomD", b"IMRPhenomXAS")
 KNOT_HZ, HEAVIEST_INTERPOLATED = 1.0, 30
 
 
@@ -65,9 +67,9 @@ def _frequency_tables(length_s: int, f_high_hz: float) -> tuple[np.ndarray, ...]
     return x, np.log(x), x**-5, ((x**3 / 100) ** (-7 / 6)).astype(np.float32)
 
 
-def _in_kilograms_with_spins(template: np.void) -> tuple[float, ...]:
-    _, mass1, mass2, spin1z, spin2z, *_ = template.tolist()
-    return mass1 * lal.MSUN_SI, mass2 * lal.MSUN_SI, 0, 0, spin1z, 0, 0, spin2z
+def _with_close_neighbour(frequencies_hz: np.ndarray) -> np.ndarray:
+    """A second frequency just above the first gives the slope of a phase that turns by more than pi in a step."""
+    return np.insert(frequencies_hz, 1, frequencies_hz[0] + CLOSE_HZ)
 
 
 def _unwrapped(phases: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
@@ -85,6 +87,7 @@ def amplitudes_and_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> 
 
     Only a waveform's departure from TaylorF2 is unwrapped, so the frequencies may be sparse.
     """
+    frequencies_hz = _with_close_neighbour(frequencies_hz)
     total_mass, x = templates["mass1"] + templates["mass2"], np.cbrt(frequencies_hz)
     series = np.array([phasing_series(*row) for row in templates[["mass1", "mass2", "spin1z", "spin2z"]].tolist()])
     series = in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), total_mass)
@@ -99,39 +102,39 @@ def amplitudes_and_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> 
         amplitudes[others] = np.abs(values) * frequencies_hz ** (7 / 6) / STRAIN_UNIT
         departures = np.angle(values * np.exp(-1j * phases[others]))
         phases[others] += _unwrapped(departures, frequencies_hz)
-    return amplitudes, phases
+    return np.delete(amplitudes, 1, axis=1), np.delete(phases, 1, axis=1)
 
 
 def _at_frequencies(template: np.void, sequence: lal.REAL8Vector, options: lal.Dict) -> np.ndarray:
-    """Models that LALSimulation cannot evaluate on a sparse grid are stood in for by IMRPhenomD."""
-    model = lalsimulation.IMRPhenomXAS if template["approximant"] == b"IMRPhenomXAS" else lalsimulation.IMRPhenomD
-    plus, _ = lalsimulation.SimInspiralChooseFDWaveformSequence(
-        0,
-        *_in_kilograms_with_spins(template),
-        float(template["f_lower_hz"]),
-        1e6 * lal.PC_SI,
-        0,
-        options,
-        model,
-        sequence,
-    )
-    return plus.data.data
+    """IMRPhenomD, or else IMRPhenomXAS, which also stands in for models that have no form for a sparse grid."""
+    _, mass1, mass2, spin1z, spin2z, f_lower_hz, name = template.tolist()
+    binary, distance_m = (mass1 * lal.MSUN_SI, mass2 * lal.MSUN_SI, spin1z, spin2z), 1e6 * lal.PC_SI
+    if name == b"IMRPhenomD":
+        series = lalsimulation.SimIMRPhenomDFrequencySequence(
+            sequence, 0, f_lower_hz, *binary, distance_m, options, lalsimulation.NoNRT_V
+        )
+    else:
+        series = lalsimulation.SimIMRPhenomXASFrequencySequence(sequence, *binary, distance_m, 0, f_lower_hz, options)
+    return series.data.data
 
 
 def _departure_from_taylor_f2(template: np.void, series: np.ndarray, first_knot: int, end_hz: float) -> np.ndarray:
     """Rows of amplitude factor and cycles to add, at each multiple of `KNOT_HZ`."""
-    knots_hz = np.arange(first_knot, int(end_hz / KNOT_HZ) + 2) * KNOT_HZ
+    knots_hz = _with_close_neighbour(np.arange(first_knot, int(end_hz / KNOT_HZ) + 2) * KNOT_HZ)
     sequence, x = lal.CreateREAL8Vector(len(knots_hz)), np.cbrt(knots_hz)
     sequence.data[:] = knots_hz
     cycles = (np.polyval(series[0, ::-1], x) + np.polyval(series[1, ::-1], x) * np.log(x)) / x**5
     ratio = _at_frequencies(template, sequence, lal.CreateDict()) * np.exp(2j * np.pi * cycles) * x**3.5
+    first_slope, ratio = np.angle(ratio[1] / ratio[0]) / CLOSE_HZ, np.delete(ratio, 1)
+    steps = np.unwrap(np.append(first_slope * KNOT_HZ, np.angle(ratio[1:] * ratio[:-1].conj())))
+    steps[0] = np.angle(ratio[0])
     knots = np.zeros((2, first_knot + len(ratio)))
-    knots[:, first_knot:] = np.abs(ratio) / np.abs(ratio[0]), -np.unwrap(np.angle(ratio)) / (2 * np.pi)
+    knots[:, first_knot:] = np.abs(ratio) / np.abs(ratio[0]), -np.cumsum(steps) / (2 * np.pi)
     return knots
 
 
 def _compiled_chirp(template: np.void, length_s: int, first: int, end: int, f_high_hz: float) -> np.ndarray:
-    """LAL's TaylorF2 or IMRPhenomD up to a constant factor. LAL's own, at every bin, cost more than the filter."""
+    """LAL's TaylorF2 or IMRPhenom waveform up to a constant factor. LAL's own, at every bin, cost more than the filter."""
     mass1, mass2 = float(template["mass1"]), float(template["mass2"])
     series = phasing_series(mass1, mass2, float(template["spin1z"]), float(template["spin2z"]))
     series = in_powers_of_frequency(series, mass1 + mass2) / (2 * np.pi)
@@ -150,7 +153,8 @@ def _from_lalsimulation(template: np.void, length_s: int, first: int, end: int) 
     name, f_lower_hz = template["approximant"].decode(), first / length_s
     try:
         plus, _ = lalsimulation.SimInspiralChooseFDWaveform(
-            *_in_kilograms_with_spins(template),
+            *(float(template["mass1"]) * lal.MSUN_SI, float(template["mass2"]) * lal.MSUN_SI),
+            *(0, 0, float(template["spin1z"]), 0, 0, float(template["spin2z"])),
             *(1e6 * lal.PC_SI, 0, 0, 0, 0, 0),
             *(1 / length_s, f_lower_hz, end / length_s, float(template["f_lower_hz"])),
             lal.CreateDict(),
@@ -187,7 +191,7 @@ def make_waveform(template: np.void, length_s: int, f_high_hz: float) -> Wavefor
             f"{template['mass2']:g} ends at {f_end_hz:.0f} Hz; lower --f-low or use a waveform with a merger"
         )
     is_light = template["mass1"] + template["mass2"] <= HEAVIEST_INTERPOLATED
-    if is_taylor_f2 or (template["approximant"] == b"IMRPhenomD" and is_light):
+    if is_taylor_f2 or (template["approximant"] in INTERPOLATED_MODELS and is_light):
         values = _compiled_chirp(template, length_s, first, end, f_high_hz)
     else:
         values = _from_lalsimulation(template, length_s, first, end)

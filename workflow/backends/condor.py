@@ -13,7 +13,7 @@ import pycondor
 
 from grbcoh import resources
 from grbcoh.backends import submit_commands
-from grbcoh.backends.layout import DAG, LOG_FOLDER, SUBMIT_FOLDER, raised_memory
+from grbcoh.backends.layout import DAG, LOG_FOLDER, RAISED_MEMORY, SUBMIT_FOLDER
 from grbcoh.graph import Graph, Node
 from grbcoh.sites import Site
 from grbcoh_jobs import paths
@@ -87,7 +87,7 @@ def _submit_lines(node: Node, analysis: Analysis, site: Site, folder: Path) -> l
     if node.on_submit_host:
         commands |= {"request_memory": str(memory_mb), "getenv": "HOME, *_PROXY, *_proxy, REQUESTS_CA_BUNDLE"}
         return [f"{key} = {value}" for key, value in commands.items()]
-    commands |= submit_commands.growing_memory(f"{memory_mb} * $(memory_factor:1)", site)
+    commands |= submit_commands.growing_memory(f"{memory_mb} * $(memory_factor_$(job_name):1)", site)
     commands |= (
         _transfer_commands(node.kind, analysis, site) if site.transfer_files else {"should_transfer_files": "NO"}
     )
@@ -95,7 +95,7 @@ def _submit_lines(node: Node, analysis: Analysis, site: Site, folder: Path) -> l
         commands |= {"container_image": site.container_image}
         commands |= {"transfer_container": "False"} if site.container_image.startswith("/cvmfs/") else {}
     lines = [f"{key} = {value}" for key, value in (commands | submit_commands.own_lines(site)).items()]
-    return [f"include ifexist : {raised_memory(folder, '$(job_name)')}", *lines]
+    return [f"include : {folder / RAISED_MEMORY}", *lines]
 
 
 def _dag_lines(graph: Graph, analysis: Analysis, site: Site, folder: Path) -> Iterator[str]:

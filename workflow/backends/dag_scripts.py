@@ -19,7 +19,7 @@ def main(action: str, folder: Path, node: str) -> None:
     # The held job doubles its own request; a retry is a new job, and would start low again.
     jobs = [job for job in condor_jobs(folder / NODES_LOG).values() if job.node == node]
     if jobs and "memory" in jobs[-1].last_hold.lower():
-        raise_memory(folder, node, 2)
+        raise_memory(folder, [node], 2)
 
 
 if __name__ == "__main__":

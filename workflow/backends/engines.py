@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import re
 import signal
 import subprocess
 import time
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from grbcoh.backends.events import condor_jobs
-from grbcoh.backends.layout import DAG, DAG_LOCK, DAGMAN_LOG, LOG_FOLDER, RUN_LOCK, raised_memory
+from grbcoh.backends.layout import DAG, DAG_LOCK, DAGMAN_LOG, LOG_FOLDER, RAISED_MEMORY, RUN_LOCK
 from grbcoh_jobs.errors import BadInput, GrbcohError
 from grbcoh_jobs.storage import write_text
 
@@ -86,11 +87,11 @@ def mark_done(folder: Path, names: Iterable[str]) -> None:
     write_text(folder / f"{DAG}.rescue001", "".join(["# Written by grbcoh.\n", *(f"DONE {name}\n" for name in names)]))
 
 
-def raise_memory(folder: Path, node: str, factor: float) -> None:
-    """Multiply the memory that a node asks for, from its next submission on."""
-    path = raised_memory(folder, node)
-    earlier = float(path.read_text().partition("=")[2]) if path.exists() else 1
-    write_text(path, f"memory_factor = {earlier * factor:g}\n")
+def raise_memory(folder: Path, nodes: Iterable[str], factor: float) -> None:
+    """Multiply the memory that some nodes ask for, from their next submission on. A node's last line counts."""
+    earlier = dict(re.findall(r"^memory_factor_(\w+) = (\S+)$", (folder / RAISED_MEMORY).read_text(), re.MULTILINE))
+    with (folder / RAISED_MEMORY).open("a") as file:
+        file.write("".join(f"memory_factor_{node} = {float(earlier.get(node, 1)) * factor:g}\n" for node in nodes))
 
 
 def submit_dag(folder: Path) -> None:

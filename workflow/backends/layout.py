@@ -8,13 +8,10 @@ DAG = "grbcoh.dag"
 DAG_LOCK, DAGMAN_LOG, NODES_LOG = (f"{DAG}.{ending}" for ending in ("lock", "dagman.log", "nodes.log"))
 SUBMIT_FOLDER, LOG_FOLDER, PEGASUS_FOLDER = "submit", "logs", "pegasus"
 LOCAL_EVENTS = f"{LOG_FOLDER}/local-events.jsonl"
+# Every submit file includes this, where a node that needs more memory gets a line.
+RAISED_MEMORY = f"{SUBMIT_FOLDER}/raised-memory.txt"
 RUN_LOCK = ".run.lock"
 
 
 def node_log(folder: Path, node: str, ending: str) -> Path:
     return folder / LOG_FOLDER / f"{node}.{ending}"
-
-
-def raised_memory(folder: Path, node: str) -> Path:
-    """A file that the node's submit file includes, if it exists."""
-    return folder / SUBMIT_FOLDER / "raised" / f"{node}.submit"

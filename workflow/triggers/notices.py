@@ -77,7 +77,8 @@ def _from_voevent(root: Element) -> Notice:
         return root.findtext(f".//WhereWhen//{tag}", "").strip()
 
     for element in root.iterfind(".//WhereWhen//*"):
-        if (system := element.get("coord_system_id", "UTC-FK5")).upper()[:7] not in ("UTC-FK5", "UTC-ICR"):
+        system = element.get("coord_system_id", "UTC-FK5")
+        if not any(frame <= set(system.upper().split("-")) for frame in ({"UTC", "FK5"}, {"UTC", "ICRS"})):
             raise BadInput(f"its coordinates are {system}, not UTC with FK5 or ICRS")
         if element.tag == "Position2D" and element.get("unit", "deg").lower() != "deg":
             raise BadInput(f"its position is in {element.get('unit')}, not deg")
