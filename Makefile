@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 .PHONY: install demo test test-slow test-condor lint docs bench validate
 
@@ -14,7 +14,7 @@ $(INSTALLED): setup.cfg setup.py pyproject.toml $(wildcard grbcoh_jobs/kernels/*
 
 demo: install
 	rm -rf runs/demo
-	$(BIN)/grbcoh-plan --grb 100928A --preset demo --set simulation.signal_snr=12 --out runs/demo
+	$(BIN)/grbcoh-plan --grb 100928A --preset demo --set simulation.signal_snr=10 --out runs/demo
 	$(BIN)/grbcoh run runs/demo
 	$(BIN)/grbcoh open-box runs/demo
 

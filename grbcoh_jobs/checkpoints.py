@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ class Checkpoint:
     """For each part of a search: the loudest trigger of each trial so far, and the templates that are done."""
 
     def __init__(self, files: RunFiles, long_slides: list[int], chunk: int, every_s: int, then_exit: bool) -> None:
-        self._files, self._name = files, paths.checkpoint(long_slides, chunk)
+        self._files, self._name = replace(files, outbox=None), paths.checkpoint(long_slides, chunk)
         self._every_s, self._then_exit, self._saved_at = every_s, then_exit, time.monotonic()
         self._state: dict[str, np.ndarray | list[int]] = {"long_slides": np.array(long_slides)}
         try:

@@ -59,6 +59,7 @@ KINDS: dict[str, list[tuple[str, dict]]] = {
 def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="grbcoh-job", description="Run one node, in the run folder.")
     parser.add_argument("--stop-with-input", action="store_true", help="stop when standard input is closed")
+    parser.add_argument("--outbox", type=Path, help="write the outputs under this folder")
     kinds = parser.add_subparsers(dest="kind", required=True)
     for kind, options in KINDS.items():
         kind_parser = kinds.add_parser(kind)
@@ -83,7 +84,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         from grbcoh_jobs.products import Run
 
         try:
-            import_module(f"grbcoh_jobs.nodes.{options.pop('kind')}").main(Run.open(Path()), **options)
+            run = Run.open(Path(), options.pop("outbox"))
+            import_module(f"grbcoh_jobs.nodes.{options.pop('kind')}").main(run, **options)
         except NotAnalysable as error:  # DAGMan can exempt only one exit status from retries
             raise BadInput(str(error)) from error
         finally:

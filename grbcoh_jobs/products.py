@@ -31,9 +31,9 @@ class Run:
     files: RunFiles
 
     @classmethod
-    def open(cls, folder: Path) -> Run:
+    def open(cls, folder: Path, outbox: Path | None = None) -> Run:
         analysis = Analysis.load(folder)
-        return cls(analysis, analysis.files(folder))
+        return cls(analysis, replace(analysis.files(folder), outbox=outbox))
 
     @cached_property
     def network(self) -> Network:

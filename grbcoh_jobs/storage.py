@@ -57,14 +57,18 @@ class RunFiles:
     folder: Path
     run_id: str
     simulated: bool
+    outbox: Path | None = None  # where to write, if not in the folder
 
     @property
     def stamp(self) -> dict[str, Any]:
         data = "SIMULATED" if self.simulated else "strain files"
         return {"format_version": FORMAT_VERSION, "run_id": self.run_id, "simulated": self.simulated, "data": data}
 
+    def write_text(self, name: str, text: str) -> None:
+        write_text((self.outbox or self.folder) / name, text)
+
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
-        write_text(self.folder / name, json.dumps({**self.stamp, **content}, indent=1, allow_nan=False) + "\n")
+        self.write_text(name, json.dumps({**self.stamp, **content}, indent=1, allow_nan=False) + "\n")
 
     def read_json(self, name: str) -> dict[str, Any]:
         with self._reading(name) as path:
@@ -82,7 +86,7 @@ class RunFiles:
             for key, values in arrays.items():
                 checksummed = np.ndim(values) > 0 and np.size(values) > 0
                 file.create_dataset(key, data=values, fletcher32=checksummed)
-        write_bytes(self.folder / name, content.getbuffer())
+        write_bytes((self.outbox or self.folder) / name, content.getbuffer())
 
     @contextmanager
     def open_arrays(self, name: str) -> Iterator[h5py.File]:

@@ -20,7 +20,7 @@ import json, os, re, sys, time
 script, job = json.load(open("{folder}/script.json")), open(os.environ["_CONDOR_JOB_AD"]).read()
 node = re.search('DAGNodeName = "(.*)"', job)[1]
 start = dict(cluster=int(re.search(r"^ClusterId = (.*)", job, re.M)[1]), sandbox=os.getcwd())
-start |= dict(factor=float(re.search(r"^RequestMemory = .*? [*] (.*?) ", job, re.M)[1]), has_checkpoint=os.path.isdir("checkpoints"))
+start["has_checkpoint"] = os.path.isdir("checkpoints")
 with open(f"{folder}/{{node}}.starts", "a+") as log:
     log.seek(0)
     action = "".join(script["actions"].get(node, [])[len(log.readlines()) :][:1])
@@ -63,6 +63,14 @@ class Pool:
 
     def submit(self, folder):
         self.run("condor_submit_dag", "grbcoh.dag", cwd=folder)
+
+    def memory_requests_mb(self, folder, node):
+        """Of each of a node's jobs, when it left the queue."""
+        chosen = f'Iwd == "{folder}" && DAGNodeName == "{node}"'
+        return [
+            int(mb)
+            for mb in self.run("condor_history", "-forwards", "-constraint", chosen, "-af", "RequestMemory").split()
+        ]
 
     def wait(self, folder):
         """DAGMan's exit status."""

@@ -61,6 +61,7 @@ def test_the_spinning_bank_covers_its_region(spinning):
     assert np.mean(read_arrays(spinning, "results/bank-check.h5")["fitting_factor"] > 0.97) >= 0.99
 
 
+@pytest.mark.slow
 def test_fitting_factors_are_those_of_lal_waveforms_against_the_whole_bank(spinning):
     run, checked = Run.open(spinning), read_arrays(spinning, "results/bank-check.h5")
     inverse_asd = np.sqrt(run.network_inverse_psd(8))
@@ -84,7 +85,7 @@ def test_precession_costs_match(spinning):
 
 
 def test_a_placed_bank_serves_another_burst(spinning, tmp_path):
-    folder = plan(tmp_path / "run", "--grb", "150906B", "--bank", spinning / "work/bank/bank.h5")
+    folder = plan(tmp_path / "run", "--grb", "180116A", "--bank", spinning / "work/bank/bank.h5")
     assert np.array_equal(Run.open(folder).bank(), Run.open(spinning).bank())
 
 
@@ -125,8 +126,8 @@ def test_em_bright_only(spinning, tmp_path, capsys):
 def test_a_bns_from_10_hz_is_recovered_whole():
     """The signal is LAL's, with the Earth turning under it."""
     scene = Scene(("H1", "L1"), 1300, "O5", seed=None, f_low_hz=10)
-    scene.inject(30, approximant="TaylorF2")
-    trigger = scene.loudest(make_bank(1.4, 1.4, f_lower_hz=10))
+    scene.inject(30, approximant="IMRPhenomD")
+    trigger = scene.loudest(make_bank(1.4, 1.4, f_lower_hz=10, approximant="IMRPhenomD"))
     print(f"from 10 Hz: SNR {trigger['coherent_snr']:.2f} of 30")
     assert trigger["reweighted_snr"] == pytest.approx(30, rel=0.02)
     assert trigger["gps"] == pytest.approx(GPS, abs=0.005, rel=0)
@@ -164,7 +165,7 @@ def test_following_the_level_keeps_the_snrs_variance_at_one(amplitude):
 @pytest.mark.parametrize("snr", [10, 100])
 def test_a_signal_is_not_taken_for_drift(snr):
     scene, bank = Scene(("H1", "L1"), 80, "O3"), make_bank(1.4, 1.4, f_lower_hz=40)
-    scene.inject(snr, approximant="TaylorF2")
+    scene.inject(snr)
     whitened = scene.whitened()
     for series, whitener in zip(whitened, scene.whiteners, strict=True):
         remove_drift(series, whitener, 32)

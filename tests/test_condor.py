@@ -91,7 +91,7 @@ def test_a_run_survives_every_kind_of_failure(pool, tmp_path):
     assert len(workers.starts(removed)) == 2
     first, released, retried = workers.starts(hog)
     assert first["cluster"] == released["cluster"] != retried["cluster"]
-    assert (first["factor"], retried["factor"]) == (1, 2)
+    assert pool.memory_requests_mb(folder, hog) == [2 * mb for mb in pool.memory_requests_mb(folder, removed)]
     assert (folder / "grbcoh.dag.nodes.log").read_text().count("Job was held") == 1
     resumed = workers.starts(evicted)[2]
     assert resumed["has_checkpoint"]
@@ -106,7 +106,7 @@ def test_a_run_survives_every_kind_of_failure(pool, tmp_path):
     assert "Submitted" in pool.grbcoh("resubmit", folder, "--more-memory", 1.5)
     assert ": finished," in pool.grbcoh("status", folder, "--watch", "--every", 1)
     assert len(workers.starts(evicted)) == starts
-    assert [start["factor"] for start in workers.starts(merge)] == [1, 1.5]
+    assert pool.memory_requests_mb(folder, merge)[1] == int(1.5 * pool.memory_requests_mb(folder, merge)[0])
     assert_same_results(folder, run_here(plan(tmp_path / "clean", *words)))
 
 
@@ -154,7 +154,7 @@ def test_each_sites_submit_files_pass_a_dry_run(pool, tmp_path, site):
         tmp_path / "run", "--grb", "100928A", "--preset", "demo", "--data", "simulated", "--open-box", *SITE_FLAGS[site]
     )
     for submit_file in (folder / "submit").glob("*.submit"):
-        variables = "job_name=node", "ARGS=split", "node_inputs=analysis.json", "node_outputs=out.h5"
+        variables = "job_name=node", "ARGS=split", "node_inputs=analysis.json"
         ad = pool.run("condor_submit", "-dry-run", "-", *variables, submit_file, cwd=folder)
         assert "WARNING" not in ad.replace("WARNING: the line 'node_", "")
         assert all(f"\n{name}=" in ad for name in ("RequestMemory", "RequestDisk", "PeriodicRelease"))

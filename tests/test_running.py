@@ -34,6 +34,8 @@ from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import cli as job_cli
 
 SET = "injections__sets__bns__"
+# Fewer trials and triggers, for runs with many slides.
+SPARSE = settings(slides__short=1, search__single_threshold=2.8)
 SIGNAL_GPS = GPS - 2.5
 
 
@@ -99,7 +101,7 @@ def test_the_box_stays_closed_until_it_is_opened(copy, capsys):
     assert result["p_value"] == 1 / len(background(copy)["trial_statistic"])
     assert result["p_is_upper_limit"]
     assert set(result["exclusion_mpc"]["bns"]) == {"50", "90"}
-    assert f"{result['event']['coherent_snr']:.2f}" in (copy / "report/index.html").read_text()
+    assert f"{result['event']['coherent_snr']:.2f}" in (copy / "report/open-box.html").read_text()
     opened = read_json(copy, "plan.json")["box_opened_utc"]
     assert grbcoh("open-box", copy) == 0
     assert opened and read_json(copy, "plan.json")["box_opened_utc"] == opened
@@ -190,6 +192,7 @@ def test_empty_on_source_has_p_value_one_and_no_distances(tmp_path):
 def test_extension_keeps_finished_work_and_equals_a_run_planned_so(tmp_path, capsys):
     words = [
         *tiny_run(tmp_path, span_s=700),
+        *SPARSE,
         "--slides-per-job",
         "all",
         "--injections",
@@ -215,6 +218,7 @@ def test_wide_merges_are_trees_with_the_same_result(tmp_path, monkeypatch):
     bank = write_bank(tmp_path / "five.hdf", [4.0, 5, 6, 7, 9], [2.5] * 5)
     words = [
         *tiny_run(tmp_path, span_s=700),
+        *SPARSE,
         "--bank",
         bank,
         "--bank-chunks",

@@ -134,8 +134,12 @@ def _staging(folder: Path) -> Iterator[Path]:
         for leftover in folder.glob(f"{DAG}.*"):
             leftover.replace(folder / LOG_FOLDER / leftover.name)
         for name in PLANNED:
-            for source in filter(Path.is_file, [staging / name, *(staging / name).rglob("*")]):
-                os.renames(source, folder / source.relative_to(staging))
+            for source in filter(Path.exists, [staging / name, *(staging / name).rglob("*")]):
+                target = folder / source.relative_to(staging)
+                if source.is_dir():
+                    target.mkdir(exist_ok=True)
+                else:
+                    source.replace(target)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 

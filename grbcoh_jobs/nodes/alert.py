@@ -6,7 +6,6 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.background.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.alerts import alert_record, alert_text
-from grbcoh_jobs.storage import write_text
 
 
 def main(run: Run, stage: str) -> None:
@@ -16,4 +15,4 @@ def main(run: Run, stage: str) -> None:
     else:
         result = run.files.read_json(paths.PRELIMINARY if stage == "preliminary" else paths.OPEN_BOX)
     run.files.write_json(paths.alert(stage, "json"), alert_record(run.analysis, stage, result))
-    write_text(run.files.folder / paths.alert(stage, "txt"), alert_text(run.analysis, stage, result))
+    run.files.write_text(paths.alert(stage, "txt"), alert_text(run.analysis, stage, result))

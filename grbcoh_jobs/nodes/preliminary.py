@@ -8,7 +8,6 @@ from grbcoh_jobs.background.slides import slid_trials
 from grbcoh_jobs.background.summary import summarise
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.pages import preliminary_page
-from grbcoh_jobs.storage import write_text
 
 
 def main(run: Run, box_open: bool) -> None:
@@ -23,4 +22,4 @@ def main(run: Run, box_open: bool) -> None:
     content = {"box_open": box_open, "background": summary, "long_slides_skipped": is_dull} | (result or {})
     run.files.write_json(paths.PRELIMINARY, content | {"warnings": analysis.warnings})
     background = {"trial_statistic": statistic, **vars(trials)}
-    write_text(run.files.folder / paths.page("preliminary"), preliminary_page(analysis, summary, background, result))
+    run.files.write_text(paths.page("preliminary"), preliminary_page(analysis, summary, background, result))

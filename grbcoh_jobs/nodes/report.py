@@ -5,10 +5,9 @@ from __future__ import annotations
 from grbcoh_jobs import paths
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.pages import Report
-from grbcoh_jobs.storage import write_text
 
 
 def main(run: Run, box_open: bool) -> None:
     report = Report(run, box_open)
     for name in reversed(paths.pages(box_open)):  # the index last, so that its links never dangle
-        write_text(run.files.folder / paths.page(name), report.page(name))
+        run.files.write_text(paths.page(name), report.page(name))

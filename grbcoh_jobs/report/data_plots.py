@@ -8,7 +8,7 @@ import numpy as np
 
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.report import drawing
-from grbcoh_jobs.report.drawing import BLUE, DETECTOR_COLOURS, GREY, ORANGE, RED, SKY, SOLAR_MASSES, Plot, new_axes
+from grbcoh_jobs.report.drawing import BLUE, DETECTOR_COLOURS, GREY, RED, SKY, SOLAR_MASSES, Plot, new_axes
 from grbcoh_jobs.sky import sphere
 from grbcoh_jobs.sky.network import Network
 
@@ -35,7 +35,7 @@ def segments(analysis: Analysis, gates_gps: Mapping[str, np.ndarray], half_width
         series[f"{ifo} gates"] = {"start_s": gates_s}
     on_source_s = timeline.on_source_start_gps - burst_gps
     axes.axvspan(*np.subtract(timeline.closed_gps, burst_gps), color=GREY, alpha=0.3, lw=0, label="Buffer")
-    axes.axvspan(on_source_s, on_source_s + timeline.trial_s, color=ORANGE, label="On-source")
+    axes.axvspan(on_source_s, on_source_s + timeline.trial_s, color="k", label="On-source")
     margin_s = 0.1 * (timeline.end_gps - timeline.start_gps)
     whole = timeline.start_gps - burst_gps - margin_s, timeline.end_gps - burst_gps + margin_s
     axes.set(xlim=(-half_width_s, half_width_s) if half_width_s else whole, ylim=(len(analysis.ifos) - 0.5, -0.5))

@@ -35,7 +35,8 @@ class Plot:
 
 
 def new_axes(x_label: str, y_label: str, **scales: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    figure = Figure(figsize=(6.4, 4))
+    figure.subplots_adjust(0.13, 0.13, 0.97, 0.87)  # a layout engine would triple the time to draw
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, **scales)
     axes.grid(alpha=0.25)
     axes.set_axisbelow(True)
@@ -58,4 +59,6 @@ def plain_log_labels(axis: Axis) -> None:
 
 def legend_above(figure: Figure) -> None:
     if labels := figure.axes[0].get_legend_handles_labels()[1]:
-        figure.legend(loc="outside upper center", ncols=min(len(labels), 3), fontsize="small", frameon=False)
+        figure.legend(
+            loc="lower center", bbox_to_anchor=(0.55, 0.865), ncols=min(len(labels), 3), fontsize="small", frameon=False
+        )

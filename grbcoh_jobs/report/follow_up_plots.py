@@ -15,7 +15,9 @@ BRIGHTEST_ENERGY = 20
 
 def follow_up(analysis: Analysis, record: np.void) -> Plot:
     frequencies_hz, series = map_frequencies_hz(analysis.settings.search), dict[str, dict[str, ArrayLike]]()
-    figure = Figure(figsize=(max(3.3 * len(analysis.ifos), 5) + 0.6, 4.6), layout="constrained")
+    width_in = max(3.2 * len(analysis.ifos), 4.5) + 1.6
+    figure = Figure(figsize=(width_in, 4.6))
+    figure.subplots_adjust(0.7 / width_in, 0.11, 1 - 0.9 / width_in, 0.93, wspace=0.08, hspace=0.22)
     above, below = figure.subplots(2, len(analysis.ifos), sharey="row", squeeze=False)
     for index, ifo in enumerate(analysis.ifos):
         snr, energy = record["snr"][index], record["energy"][index]
@@ -31,5 +33,5 @@ def follow_up(analysis: Analysis, record: np.void) -> Plot:
     plain_log_labels(below[0].yaxis)
     above[0].set(ylabel="SNR", ylim=(0, None))
     below[0].set_ylabel("Frequency (Hz)")
-    figure.colorbar(mesh, ax=list(below), label="Energy over the noise's")
+    figure.colorbar(mesh, cax=below[-1].inset_axes((1.04, 0, 0.04, 1)), label="Energy over the noise's")
     return Plot(figure, series)

@@ -71,6 +71,9 @@ def found_and_missed(injections: np.ndarray, recovered: np.ndarray, outcomes: np
                 axes.scatter(
                     columns[x][1][chosen], columns[y][1][chosen], 18, colour, marker=marker, label=outcome.capitalize()
                 )
+        if y == "reweighted_snr":
+            diagonal = np.geomspace(*np.clip(axes.get_xlim(), 1e-3, None))
+            axes.plot(diagonal, diagonal, "--", color=GREY, scalex=False, scaley=False)
         drawing.legend_above(figure)
         plots[name] = Plot(figure, {"injections": {x: columns[x][1], y: columns[y][1], "outcome": outcomes}})
     return plots

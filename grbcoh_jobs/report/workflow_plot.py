@@ -1,37 +1,50 @@
-"""The DAG, drawn with one box for each kind of node."""
+"""The DAG, drawn with one row for each kind of node."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from graphlib import TopologicalSorter
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from grbcoh_jobs.report.drawing import BLUE, GREY, Plot
 
+ROW_HEIGHT_IN = 0.36
+
 
 def workflow(counts: Mapping[str, int], edges: Sequence[Sequence[str]]) -> Plot:
     """``edges`` are pairs of parent and child kinds, without cycles."""
-    counts = {kind: count for kind, count in counts.items() if any(kind in edge for edge in edges)}
-    parents = {kind: [parent for parent, child in edges if child == kind] for kind in counts}
-    depth, ancestors = dict[str, int](), dict[str, set[str]]()
-    for kind in TopologicalSorter(parents).static_order():
-        depth[kind] = 1 + max((depth[parent] for parent in parents[kind]), default=-1)
-        ancestors[kind] = set(parents[kind]).union(*(ancestors[parent] for parent in parents[kind]))
-    rows = [[kind for kind in counts if depth[kind] == level] for level in range(max(depth.values()) + 1)]
-    places = {kind: ((n + 0.5) / len(row), -depth[kind]) for row in rows for n, kind in enumerate(row)}
-    figure = Figure(figsize=(6.4, 0.62 * len(rows)), layout="constrained")
-    axes = figure.add_subplot(xlim=(0, 1), ylim=(0.5 - len(rows), 0.5))
-    axes.set_axis_off()
-    style = {"boxstyle": "round", "fc": "#eaf3f9", "ec": BLUE}
-    boxes = {
-        kind: axes.text(*at, f"{kind} ({counts[kind]:,})", ha="center", va="center", bbox=style)
-        for kind, at in places.items()
+    parents = {
+        kind: [parent for parent, child in edges if child == kind]
+        for kind in counts
+        if any(kind in edge for edge in edges)
     }
+    ancestors: dict[str, set[str]] = {}
+    for kind in TopologicalSorter(parents).static_order():
+        ancestors[kind] = set(parents[kind]).union(*(ancestors[parent] for parent in parents[kind]))
+    rows = {kind: row for row, kind in enumerate(ancestors)}
+    figure = Figure(figsize=(6.4, ROW_HEIGHT_IN * len(rows)))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-1, 1.4), ylim=(len(rows) - 0.4, -0.6))
+    axes.set_axis_off()
+    for kind, row in rows.items():
+        axes.text(
+            -0.05,
+            row,
+            f"{kind} ({counts[kind]:,})",
+            ha="right",
+            va="center",
+            bbox={"boxstyle": "round", "fc": "#eaf3f9", "ec": BLUE},
+        )
+    turn = np.linspace(0, np.pi, 40)
     for parent, child in edges:
         if not any(parent in ancestors[other] for other in parents[child]):  # else a longer path implies it
-            ends = {"patchA": boxes[parent].get_bbox_patch(), "patchB": boxes[child].get_bbox_patch()}
-            bend = f"arc3,rad={0.25 if depth[child] - depth[parent] > 1 else 0}"
-            arrow = {"arrowstyle": "->", "color": GREY, "connectionstyle": bend, **ends}
-            axes.annotate("", places[child], places[parent], arrowprops=arrow, zorder=2)
+            start, end = rows[parent] + 0.12, rows[child] - 0.12
+            axes.plot(
+                0.03 + np.sqrt((end - start) / len(rows)) * np.sin(turn),
+                start + (end - start) * (1 - np.cos(turn)) / 2,
+                color=GREY,
+                lw=1,
+            )
+            axes.plot(0.02, end, "<", color=GREY, ms=5)
     return Plot(figure, {"edges": {"parent": [edge[0] for edge in edges], "child": [edge[1] for edge in edges]}})

@@ -43,7 +43,7 @@ class InverseFft:
     """Transforms complex arrays of one size in place, without normalising. The size is a multiple of 64."""
 
     def __init__(self, size: int) -> None:
-        rows = min(1 << size.bit_length() // 2 - 1, (size & -size) // LANES)
+        rows = min(max(1 << size.bit_length() // 2 - 1, LANES), (size & -size) // LANES)
         self._size, self._arrays, columns = size, list[np.ndarray](), size // rows
         if rows < LANES:
             raise ValueError(f"an FFT of {size} points is too short")

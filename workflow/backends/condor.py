@@ -13,7 +13,7 @@ import pycondor
 
 from grbcoh import resources
 from grbcoh.backends import submit_commands
-from grbcoh.backends.layout import DAG, LOG_FOLDER, RAISED_MEMORY, SUBMIT_FOLDER
+from grbcoh.backends.layout import DAG, LOG_FOLDER, OUTBOX, RAISED_MEMORY, SUBMIT_FOLDER
 from grbcoh.graph import Graph, Node
 from grbcoh.sites import Site
 from grbcoh_jobs import paths
@@ -56,19 +56,19 @@ def _safe(words: list[str]) -> list[str]:
 
 def _arguments(node: Node, site: Site) -> list[str]:
     checkpoints = ["--checkpoint-s", str(site.checkpoint_s)] + ["--exit-at-checkpoint"] * site.transfer_files
-    return node.arguments + (checkpoints if node.kind == "search" else [])
+    outbox = ["--outbox", OUTBOX] if site.transfer_files and not node.on_submit_host else []
+    return outbox + node.arguments + (checkpoints if node.kind == "search" else [])
 
 
 def _transfer_commands(kind: str, analysis: Analysis, site: Site) -> dict[str, str]:
     commands = {
         "should_transfer_files": "YES",
-        "transfer_input_files": "$(node_inputs)",
-        "transfer_output_files": "$(node_outputs)",
+        "transfer_input_files": f"{OUTBOX},$(node_inputs)",
         "preserve_relative_paths": "True",
-        # Or a failed job would be held for its missing outputs, and its own error hidden.
-        "when_to_transfer_output": "ON_SUCCESS",
-        "success_exit_code": "0",
-        "max_retries": "0",
+        # Naming the outputs would hold a failed job for their absence, and ON_SUCCESS loses its error log on 23.9.
+        "when_to_transfer_output": "ON_EXIT",
+        "transfer_output_files": f"{OUTBOX}/",
+        "transfer_output_remaps": f'"{OUTBOX}=."',
     }
     if kind == "search":
         commands |= {
@@ -119,13 +119,14 @@ def _dag_lines(graph: Graph, analysis: Analysis, site: Site, folder: Path) -> It
             yield f"SCRIPT PRE {node.name} {scripts} usage {folder} $JOB"
         if site.transfer_files:
             inputs = ",".join(_safe([urls.get(name, name) for name in dict.fromkeys([paths.ANALYSIS, *node.inputs])]))
-            yield f'VARS {node.name} node_inputs="{inputs}" node_outputs="{",".join(_safe([*node.outputs]))}"'
+            yield f'VARS {node.name} node_inputs="{inputs}"'
 
 
 def write_dag(graph: Graph, analysis: Analysis, site: Site, folder: Path, staging: Path) -> None:
     """Write into ``staging`` a DAG that will run in ``folder``, wherever it is submitted from."""
     logs, submit_folder = staging / LOG_FOLDER, staging / SUBMIT_FOLDER
     logs.mkdir(exist_ok=True)
+    (staging / OUTBOX).mkdir(parents=True)
     write_text(submit_folder / "dagman.config", dagman_configuration(site, folder))
     dag, jobs = (
         pycondor.Dagman(

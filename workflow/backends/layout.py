@@ -10,6 +10,8 @@ SUBMIT_FOLDER, LOG_FOLDER, PEGASUS_FOLDER = "submit", "logs", "pegasus"
 LOCAL_EVENTS = f"{LOG_FOLDER}/local-events.jsonl"
 # Every submit file includes this, where a node that needs more memory gets a line.
 RAISED_MEMORY = f"{SUBMIT_FOLDER}/raised-memory.txt"
+# Always empty here. Jobs that get their files by transfer take it along, and put their outputs in it.
+OUTBOX = f"{SUBMIT_FOLDER}/outbox"
 RUN_LOCK = ".run.lock"
 
 
