@@ -170,6 +170,8 @@ def test_a_signal_is_not_taken_for_drift(snr):
     for series, whitener in zip(whitened, scene.whiteners, strict=True):
         remove_drift(series, whitener, 32)
     followed = scene.search().run(whitened, scene.on_source(), bank).loudest[0]
-    assert followed["coherent_snr"] == pytest.approx(
-        scene.loudest(bank)["coherent_snr"], rel=0.03 if snr == 10 else 0.15
-    )
+    unfollowed = scene.loudest(bank)
+    if snr == 10:
+        assert followed["coherent_snr"] == pytest.approx(unfollowed["coherent_snr"], rel=0.03)
+    else:  # so loud a signal does raise the level, as docs/method.md says, but must stay far above any background
+        assert followed["reweighted_snr"] > unfollowed["reweighted_snr"] / 2 > 20

@@ -35,7 +35,7 @@ class Series(Structure):
     """See ``series.h``. Holds bare addresses, so its maker must keep the arrays alive."""
 
     _fields_ = (
-        *((name, c_void_p) for name in ("snr", "trial_start", "taps", "loud_cells")),
+        *((name, c_void_p) for name in ("snr", "trial_start", "taps", "loud_cells", "loud_runs")),
         *((name, c_int64) for name in ("words", "trial_samples", "log2_upsampling", "reach")),
     )
 
@@ -65,7 +65,7 @@ class Transform(Structure):
 
     _fields_ = (
         *((name, Columns) for name in ("first", "second")),
-        *((name, c_void_p) for name in ("group_turns", "lane_turns", "column", "matrix")),
+        *((name, c_void_p) for name in ("group_turns", "lane_turns", "lines", "matrix")),
     )
 
 
@@ -73,7 +73,7 @@ def address(array: np.ndarray, dtype: DTypeLike) -> int:
     """The address of an array, after checking that C will read it rightly."""
     if array.dtype != dtype or not array.flags.c_contiguous:
         raise TypeError(f"a kernel needs a contiguous {np.dtype(dtype)} array, not {array.dtype}")
-    return int(array.__array_interface__["data"][0])
+    return array.ctypes.data
 
 
 class _Array:
@@ -106,7 +106,9 @@ def _kernel(name: str, *argtypes: Any, restype: Any = None) -> Any:
 
 chirp = _kernel("chirp", c_int64, c_int64, _F64, _F64, _F64, _F32, _F64, _F64, c_int64, _F64, _F64, _C64)
 inverse_fft = _kernel("inverse_fft", POINTER(Transform), _C64)
-correlate = _kernel("correlate", c_int64, c_int64, c_int64, c_float, _C64, _C64, _C64)
+matched_filter = _kernel(
+    "matched_filter", POINTER(Transform), c_int64, c_int64, c_float, _C64, _C64, _C64, _Array(np.uint8), c_float
+)
 partial_sums = _kernel("partial_sums", _C64, _C64, c_int64, c_int64, c_double, c_int64, _F64, c_double, _C64)
 interpolate_snr = _kernel("interpolate_snr", POINTER(Series), c_int64, _I64, _I64, _C64)
 mark_loud_cells = _kernel("mark_loud_cells", POINTER(Series), c_int64, c_int64, c_float, c_float)

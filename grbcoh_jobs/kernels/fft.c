@@ -1,8 +1,15 @@
 /* An inverse FFT in two passes over a matrix. Each pass transforms eight columns at once, one in each vector lane,
  * so that its butterflies need no shuffles and work inside the first-level cache. */
+#include <string.h>
+
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
 #include "simd.h"
 
-enum { LANES = 8, CACHED_LENGTH = 256 };
+/* Memory is read and written in runs of up to TOGETHER cache lines; single lines would waste most of its speed. */
+enum { CACHED_LENGTH = 256, TOGETHER = 16, AHEAD = 4 };
 typedef struct { vec re, im; } cvec;
 
 /* One column transform, by decimation in frequency. Mirrored in __init__.py. */
@@ -16,7 +23,7 @@ typedef struct {
     Columns first, second;
     const cfloat *group_turns; /* [second.length / LANES][first.length] */
     const cvec *lane_turns;    /* [first.length]; the product of the two joins the passes */
-    cvec *column, *matrix;     /* scratch */
+    cvec *lines, *matrix;      /* scratch: [TOGETHER][first.length + 1] and [first.length / LANES][second.length + 1] */
 } Transform;
 
 INLINE cvec add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
@@ -41,7 +48,8 @@ INLINE void butterfly(const int radix, cvec *x) {
         const float cos1 = 0.309016994f, cos2 = -0.809016994f, sin1 = 0.951056516f, sin2 = 0.587785252f;
         cvec a = add(x[1], x[4]), b = add(x[2], x[3]), c = subtract(x[1], x[4]), d = subtract(x[2], x[3]);
         cvec even1 = add(x[0], add(scaled(a, cos1), scaled(b, cos2))), odd1 = add(scaled(c, sin1), scaled(d, sin2));
-        cvec even2 = add(x[0], add(scaled(a, cos2), scaled(b, cos1))), odd2 = subtract(scaled(c, sin2), scaled(d, sin1));
+        cvec even2 = add(x[0], add(scaled(a, cos2), scaled(b, cos1)));
+        cvec odd2 = subtract(scaled(c, sin2), scaled(d, sin1));
         x[0] = add(x[0], add(a, b));
         x[1] = add_i(even1, odd1), x[4] = subtract_i(even1, odd1);
         x[2] = add_i(even2, odd2), x[3] = subtract_i(even2, odd2);
@@ -106,36 +114,106 @@ INLINE void transpose(vec *rows) {
 /* The cheapest shuffles between interleaved numbers and lanes leave them in this order. */
 static const int NUMBER_IN_LANE[LANES] = {0, 1, 4, 5, 2, 3, 6, 7};
 
-/* In place and unnormalised. */
-KERNEL void inverse_fft(const Transform *plan, cfloat *values) {
+INLINE cvec load_lanes(const cfloat *values) {
+    const vec low = LOAD(values), high = LOAD(values + 4);
+    return (cvec){SHUFFLE_TWO(low, high, 0, 2, 8, 10, 4, 6, 12, 14), SHUFFLE_TWO(low, high, 1, 3, 9, 11, 5, 7, 13, 15)};
+}
+
+/* Input bins [first, end) are scale * data * conj(template), or without a template just the data. */
+typedef struct {
+    const cfloat *data, *template, *last_run;
+    int64_t first, end;
+    float scale;
+} Input;
+
+INLINE cvec input_at(const Input *input, int64_t k) {
+    if (k + LANES <= input->first || k >= input->end) return (cvec){{0}, {0}};
+    const cvec a = load_lanes(input->data + k);
+    if (!input->template) return a;
+    const cvec b = load_lanes(k + LANES <= input->end ? input->template + k : input->last_run);
+    return scaled((cvec){a.re * b.re + a.im * b.im, a.im * b.re - a.re * b.im}, input->scale);
+}
+
+/* The spare element keeps rows from falling on the same cache sets. */
+INLINE cvec *matrix_row(const Transform *plan, int64_t row) {
+    return plan->matrix + row / LANES * (plan->second.length + 1);
+}
+
+INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+
+/* Transform the input's columns, and leave them transposed in the matrix. */
+INLINE void first_pass(const Transform *plan, const Input *input) {
     const int64_t rows = plan->first.length, columns = plan->second.length;
     for (int64_t column = 0; column < columns; column += LANES) {
-        for (int64_t row = 0; row < rows; row++) {
-            const vec low = LOAD(values + row * columns + column), high = LOAD(values + row * columns + column + 4);
-            plan->column[row] = (cvec){SHUFFLE_TWO(low, high, 0, 2, 8, 10, 4, 6, 12, 14),
-                                       SHUFFLE_TWO(low, high, 1, 3, 9, 11, 5, 7, 13, 15)};
+        const int64_t member = column / LANES % TOGETHER, members = least(TOGETHER, (columns - column) / LANES);
+        for (int64_t row = 0; member == 0 && row < rows; row++) {
+            for (int64_t i = 0, k = row * columns + column; i < members; i++, k += LANES) {
+                __builtin_prefetch(input->data + k + AHEAD * columns);
+                if (input->template) __builtin_prefetch(input->template + k + AHEAD * columns);
+                plan->lines[i * (rows + 1) + row] = input_at(input, k);
+            }
         }
-        transform_columns(&plan->first, plan->column);
+        cvec *line = plan->lines + member * (rows + 1);
+        transform_columns(&plan->first, line);
         for (int64_t row = 0; row < rows; row += LANES) {
             vec re[LANES], im[LANES];
             for (int lane = 0; lane < LANES; lane++) {
                 const int64_t n = row + NUMBER_IN_LANE[lane];
-                const cvec x = turned(plan->column[plan->first.place[n]], plan->group_turns[column / LANES * rows + n]);
+                const cvec x = turned(line[plan->first.place[n]], plan->group_turns[column / LANES * rows + n]);
                 const cvec w = plan->lane_turns[n];
                 re[lane] = x.re * w.re - x.im * w.im, im[lane] = x.re * w.im + x.im * w.re;
             }
             transpose(re), transpose(im);
-            cvec *out = plan->matrix + row / LANES * columns + column;
+            cvec *out = matrix_row(plan, row) + column;
             for (int lane = 0; lane < LANES; lane++) out[NUMBER_IN_LANE[lane]] = (cvec){re[lane], im[lane]};
         }
     }
-    for (int64_t row = 0; row < rows; row += LANES) {
-        cvec *line = plan->matrix + row / LANES * columns;
-        transform_columns(&plan->second, line);
+}
+
+INLINE void store(vec *out, vec value, int past_cache) {
+#ifdef __x86_64__
+    if (past_cache) {
+        _mm_stream_ps((float *)out, (__m128){value[0], value[1], value[2], value[3]});
+        _mm_stream_ps((float *)out + 4, (__m128){value[4], value[5], value[6], value[7]});
+        return;
+    }
+#endif
+    *out = value;
+}
+
+/* With `loud`, flag each run of LANES outputs in which one reaches loud_power. Few others will ever be read again,
+ * so they are then written past the cache. */
+INLINE void second_pass(const Transform *plan, cfloat *out, uint8_t *loud, float loud_power) {
+    const int64_t rows = plan->first.length, columns = plan->second.length;
+    for (int64_t first_row = 0; first_row < rows; first_row += TOGETHER * LANES) {
+        const int64_t end_row = least(first_row + TOGETHER * LANES, rows);
+        for (int64_t row = first_row; row < end_row; row += LANES)
+            transform_columns(&plan->second, matrix_row(plan, row));
         for (int64_t n = 0; n < columns; n++) {
-            const cvec x = line[plan->second.place[n]];
-            vec *out = (vec *)(values + n * rows + row);
-            out[0] = LOW_PAIRS(x.re, x.im), out[1] = HIGH_PAIRS(x.re, x.im);
+            for (int64_t row = first_row; row < end_row; row += LANES) {
+                const cvec x = matrix_row(plan, row)[plan->second.place[n]];
+                vec *pair = (vec *)(out + n * rows + row);
+                store(pair, LOW_PAIRS(x.re, x.im), loud != NULL), store(pair + 1, HIGH_PAIRS(x.re, x.im), loud != NULL);
+                const ivec reached = x.re * x.re + x.im * x.im >= loud_power;
+                if (loud && ANY(reached)) loud[(n * rows + row) / LANES] = 1;
+            }
         }
     }
+    __sync_synchronize();
+}
+
+/* In place and unnormalised. */
+KERNEL void inverse_fft(const Transform *plan, cfloat *values) {
+    first_pass(plan, &(Input){values, NULL, NULL, 0, plan->first.length * plan->second.length, 1});
+    second_pass(plan, values, NULL, 0);
+}
+
+/* The inverse FFT of an `Input`, whose template is 0 below `first`, into `out`, which is aligned to 64 bytes. */
+KERNEL void matched_filter(const Transform *plan, int64_t first, int64_t end, float scale, const cfloat *data,
+                           const cfloat *template, cfloat *out, uint8_t *loud, float loud_power) {
+    cfloat last_run[LANES] = {{0}};
+    memcpy(last_run, template + end / LANES * LANES, end % LANES * sizeof(cfloat));
+    memset(loud, 0, plan->first.length * plan->second.length / LANES);
+    first_pass(plan, &(Input){data, template, last_run, first, end, scale});
+    second_pass(plan, out, loud, loud_power);
 }

@@ -21,20 +21,20 @@ INLINE void mark_around(const Series *series, int64_t trial, int64_t sample) {
  * Only the neighbours of stored samples that reach coarse_power are interpolated. */
 KERNEL void mark_loud_cells(const Series *series, int64_t first_trial, int64_t end_trial, float coarse_power,
                             float fine_power) {
-    enum { GROUP = 32 };
     const int64_t upsampling = 1 << series->log2_upsampling, margin = series->reach / upsampling + 2;
     for (int64_t trial = first_trial; trial < end_trial; trial++) {
         memset(series->loud_cells + trial * series->words, 0, series->words * sizeof(uint64_t));
         const cfloat *snr = series->snr + series->trial_start[trial];
         int64_t examined_to = INT64_MIN;
-        for (int64_t group = -margin; group < series->trial_samples / upsampling + margin; group += GROUP) {
-            ivec loud = {0};
-            for (int i = 0; i < GROUP; i += 4) {
-                vec squares = LOAD(snr + group + i) * LOAD(snr + group + i);
-                loud |= squares + SWAP_PARTS(squares) >= coarse_power;
-            }
-            if (!ANY(loud)) continue;
-            for (int64_t n = group; n < group + GROUP; n++) {
+        const int64_t start = series->trial_start[trial], end = start + series->trial_samples / upsampling;
+        const uint8_t *first_flag = series->loud_runs + (start - margin) / LANES;
+        const uint8_t *end_flag = series->loud_runs + (end + margin) / LANES + 1;
+        for (const uint8_t *flag = first_flag; (flag = memchr(flag, 1, end_flag - flag)); flag++)
+            for (int near = -2; near <= 2; near++)
+                __builtin_prefetch(series->snr + (flag - series->loud_runs + near) * LANES);
+        for (const uint8_t *flag = first_flag; (flag = memchr(flag, 1, end_flag - flag)); flag++) {
+            const int64_t run = (flag - series->loud_runs) * LANES - start;
+            for (int64_t n = run; n < run + LANES; n++) {
                 if (power(snr[n]) < coarse_power) continue;
                 int64_t sample = (n - 1) * upsampling + 1;
                 if (sample < examined_to) sample = examined_to;

@@ -12,6 +12,7 @@ typedef struct {
     const int64_t *trial_start; /* index in snr of each trial's first sample */
     const cfloat *taps;         /* [2^log2_upsampling][SERIES_TAPS], conjugated */
     uint64_t *loud_cells;       /* [trial][words]: a bit for each CELL trigger-grid samples */
+    const uint8_t *loud_runs;   /* for each LANES samples of snr, whether the filter found one loud */
     int64_t words;
     int64_t trial_samples;      /* on the trigger grid */
     int64_t log2_upsampling;

@@ -14,6 +14,8 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
+enum { LANES = 8 };
+
 typedef struct { float re, im; } cfloat;
 typedef float vec __attribute__((vector_size(32), aligned(4), may_alias));
 typedef int32_t ivec __attribute__((vector_size(32), aligned(4), may_alias));

@@ -1,7 +1,6 @@
 /* Loops over frequency: the template, its product with the data, and sums over sub-bands. */
 #include <Python.h>
 #include <math.h>
-#include <string.h>
 
 #include "simd.h"
 
@@ -39,29 +38,14 @@ KERNEL void chirp(int64_t first, int64_t end, const double *x, const double *log
                   const float *amplitude, const double *series, const double *log_series, int64_t knot_bins,
                   const double *gains, const double *extras, cfloat *out) {
     for (int64_t k = first, knot = first / knot_bins; k < end; k = ++knot * knot_bins) {
-        const int64_t past_knot = k - knot * knot_bins, stop = (knot + 1) * knot_bins < end ? (knot + 1) * knot_bins : end;
+        const int64_t past_knot = k - knot * knot_bins;
+        const int64_t stop = (knot + 1) * knot_bins < end ? (knot + 1) * knot_bins : end;
         const double gain_step = (gains[knot + 1] - gains[knot]) / knot_bins;
         const double extra_step = (extras[knot + 1] - extras[knot]) / knot_bins;
         chirp_between_knots(stop - k, x + k, log_x + k, x_to_minus_5 + k, amplitude + k, series, log_series,
                             gains[knot] + gain_step * past_knot, gain_step, extras[knot] + extra_step * past_knot,
                             extra_step, out + k);
     }
-}
-
-/* out = scale * data * conj(template) on [first, last), and 0 on the rest of [0, size). */
-KERNEL void correlate(int64_t size, int64_t first, int64_t last, float scale, const cfloat *data,
-                      const cfloat *template, cfloat *out) {
-    memset(out, 0, first * sizeof(cfloat));
-    int64_t k = first;
-    for (; k + 4 <= last; k += 4) {
-        vec a = LOAD(data + k), b = LOAD(template + k);
-        *(vec *)(out + k) = TIMES_CONJUGATE(a, b) * scale;
-    }
-    for (; k < last; k++) {
-        cfloat product = times_conjugate(data[k], template[k]);
-        out[k] = (cfloat){product.re * scale, product.im * scale};
-    }
-    memset(out + last, 0, (size - last) * sizeof(cfloat));
 }
 
 enum { RUN = 256 };
@@ -102,10 +86,12 @@ KERNEL void partial_sums(const cfloat *data, const cfloat *template, int64_t fir
     for (int i = 0; i < RUN; i++, run_step = times(run_step, step)) unwind[i] = (cfloat){run_step.re, -run_step.im};
     for (int64_t edge = 0; edge < count; edge++) {
         const double fade_start = edges[edge] - width / 2;
-        const int64_t whole_end = fmin(fmax(ceil(fade_start), first), end), fade_end = fmin(fade_start + width + 1, end);
+        const int64_t whole_end = fmin(fmax(ceil(fade_start), first), end);
+        const int64_t fade_end = fmin(fade_start + width + 1, end);
         cdouble phase = turns(time_fraction * first);
         for (int64_t k = first; k < whole_end; k += RUN, phase = times(phase, run_step)) {
-            cdouble sum = times(run_sum(data + k, template + k, unwind, whole_end - k < RUN ? whole_end - k : RUN), phase);
+            const int bins = whole_end - k < RUN ? whole_end - k : RUN;
+            cdouble sum = times(run_sum(data + k, template + k, unwind, bins), phase);
             below.re += sum.re, below.im += sum.im;
         }
         first = whole_end;

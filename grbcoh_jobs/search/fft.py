@@ -14,6 +14,7 @@ from grbcoh_jobs import kernels
 ALIGNMENT_BYTES = 64
 NUMBER_IN_LANE = np.array([0, 1, 4, 5, 2, 3, 6, 7])
 LANES = len(NUMBER_IN_LANE)
+TOGETHER = 16  # see fft.c
 
 
 def aligned_zeros(count: int) -> np.ndarray:
@@ -48,13 +49,13 @@ class InverseFft:
         if rows < LANES:
             raise ValueError(f"an FFT of {size} points is too short")
         lane_turns = _turns(np.arange(rows), NUMBER_IN_LANE, size)
-        self._plan = kernels.Transform(
+        self.plan = kernels.Transform(
             first=self._columns(rows),
             second=self._columns(columns),
             group_turns=self._kept(_turns(np.arange(0, columns, LANES), np.arange(rows), size)),
             lane_turns=self._kept(np.stack([lane_turns.real, lane_turns.imag], axis=1)),
-            column=self._kept(aligned_zeros(rows * LANES)),
-            matrix=self._kept(aligned_zeros(size)),
+            lines=self._kept(aligned_zeros(TOGETHER * (rows + 1) * LANES)),
+            matrix=self._kept(aligned_zeros(rows * (columns + 1))),
         )
 
     def _kept(self, array: np.ndarray) -> int:
@@ -73,7 +74,7 @@ class InverseFft:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if values.shape != (self._size,):
             raise ValueError(f"an FFT of {self._size} points was given {values.shape}")
-        kernels.inverse_fft(self._plan, values)
+        kernels.inverse_fft(self.plan, values)
         return values
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from grbcoh_jobs import kernels
 from grbcoh_jobs.bank.waveforms import EDGE_HZ, Waveform
-from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft, real_fft
+from grbcoh_jobs.search.fft import LANES, aligned_zeros, inverse_fft, real_fft
 from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 
@@ -40,7 +40,7 @@ def plan_blocks(template_s: float, trial_s: float, trials: int) -> BlockPlan:
 
 def _cost_per_second(length_s: int) -> float:
     """Measured, relative to the shortest blocks; longer ones outgrow the processor's caches."""
-    return 1 + 0.05 * math.log2(length_s / 16) + length_s / 4000
+    return 1 + min(length_s, 1024) / 1200 + length_s / 8000
 
 
 @cache
@@ -109,6 +109,8 @@ class DetectorFilter:
             self._snr = aligned_zeros(size * len(self._spectra))
         self._blocks = self._snr[: size * len(self._spectra)].reshape(-1, size)
         self._trial_start = self._block_of * size + np.round(self._start_in_block_s * rate_hz).astype(np.int64)
+        self._loud_runs = np.zeros((len(self._spectra), size // LANES), np.uint8)
+        self.series.loud_runs = kernels.address(self._loud_runs, np.uint8)
         self.series.snr = kernels.address(self._snr, np.complex64)
         self.series.trial_start = kernels.address(self._trial_start, np.int64)
         self.series.taps = kernels.address(taps, np.complex64)
@@ -117,15 +119,13 @@ class DetectorFilter:
     def run(
         self, waveform: Waveform, sigma: float, rate_hz: int, taps: np.ndarray, coarse_snr: float, fine_snr: float
     ) -> None:
-        """Filter every block, and while it is in the cache flag where the SNR reaches ``fine_snr``."""
+        """Filter every block, and flag where the SNR reaches ``fine_snr``."""
         if rate_hz != self._rate_hz:
             self._use_rate(rate_hz, taps)
         self._waveform, self._sigma = waveform, sigma
-        size, band = self._blocks.shape[1], (waveform.first_bin, len(waveform.values))
-        fft = inverse_fft(size)
-        for block, (spectrum, out) in enumerate(zip(self._spectra, self._blocks, strict=True)):
-            kernels.correlate(size, *band, 1 / sigma, spectrum, waveform.values, out)
-            fft(out)
+        fft, band = inverse_fft(self._blocks.shape[1]).plan, (waveform.first_bin, len(waveform.values))
+        for block, (spectrum, out, loud) in enumerate(zip(self._spectra, self._blocks, self._loud_runs, strict=True)):
+            kernels.matched_filter(fft, *band, 1 / sigma, spectrum, waveform.values, out, loud, coarse_snr**2)
             kernels.mark_loud_cells(self.series, *self._first_trials[block : block + 2], coarse_snr**2, fine_snr**2)
 
     def snr_at(self, trials: np.ndarray, samples: np.ndarray) -> np.ndarray:
