@@ -139,7 +139,7 @@ class Bench:
 
 
 def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
-    on_frames, sizes, span_sizes = ["--strain", *bench.frames], (30, 530), (10, 110)
+    on_frames, sizes, span_sizes = ["--strain", *bench.frames], (30, 330), (10, 70)
     cases = {
         "grbcoh, 1 point": bench.ours("point", sizes, *on_frames),
         "grbcoh, patch": bench.ours("patch", sizes, *on_frames, "--sky-error", PATCH_DEG / 3),
@@ -198,8 +198,8 @@ def main() -> None:
     for _ in range(args.repeats):  # in turns, so that a slow spell of the machine touches every case
         for case in cases.values():
             case.repeat()
-    bench.one_off["merging 31 long slides"] = job(bench.out / "slid110", "merge", "--long-slides", *range(31))
-    bench.one_off["their background"] = job(bench.out / "slid110", "background")
+    bench.one_off["merging 31 long slides"] = job(bench.out / "slid70", "merge", "--long-slides", *range(31))
+    bench.one_off["their background"] = job(bench.out / "slid70", "background")
 
     print(
         "| case | CPU ms per template per analysed second (range) | start-up, s | peak memory, MB |\n|---|---|---|---|"

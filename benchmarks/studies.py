@@ -84,7 +84,7 @@ def narrowing_loss(out: Path, set_name: str) -> str:
     """The paper's bank and population, with the usual window of templates and a wider one."""
 
     def recover(window: int, chosen: np.ndarray | slice) -> np.ndarray:
-        words = ["--injections", "100", *settings({"data.span_s": 1500, "injections.template_window": window})]
+        words = ["--injections", "60", *settings({"data.span_s": 1500, "injections.template_window": window})]
         run = run_nodes(out / f"window-{set_name}", PREPARATION, words)
         search, drawn = injection_search(run), run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
         return np.array([search.recover(injection, "SpinTaylorT4") for injection in drawn[chosen]])
@@ -117,6 +117,49 @@ def loud_injection_cost(out: Path) -> str:
     return "\n".join(lines)
 
 
+def spinning_bank_gain(out: Path) -> str:
+    """The same aligned NSBH injections, in O3 noise, against a bank with spins and one without."""
+    limits = {"mass1_min": 9, "mass1_max": 11, "mass2_min": 1.35, "mass2_max": 1.45}
+    shared = {f"bank.{name}": value for name, value in limits.items()} | {
+        "data.span_s": 600,
+        "simulation.observing_run": "O3",
+    }
+    shared |= {
+        "injections.sets.nsbh_aligned.primary": "{mass_sigma=1, mass_min=9, mass_max=11}",
+        "injections.sets.nsbh_aligned.count": 40,
+    }
+    shared |= {
+        "injections.sets.nsbh_aligned.secondary": "{mass_sigma=0.05, mass_min=1.35, mass_max=1.45, spin_max=0.05}"
+    }
+    lines = []
+    for name, spin in ("spinning", 0.998), ("non-spinning", 0):
+        words = [
+            "--preset",
+            "advanced",
+            "--ifos",
+            "H1",
+            "L1",
+            *settings(shared | {"bank.bh_spin_max": spin, "bank.ns_spin_max": spin / 20}),
+        ]
+        run = run_nodes(
+            out / name, (*PREPARATION, "split", "verify"), [*words, *settings({"bank.verify_precessing": 0})]
+        )
+        search, drawn = (
+            injection_search(run),
+            run.files.read_arrays(paths.drawn_injections("nsbh_aligned", 0))["injections"],
+        )
+        drawn["distance_mpc"] = np.geomspace(100, 400, len(drawn))
+        recovered = np.array([search.recover(injection, "IMRPhenomXAS") for injection in drawn])
+        statistic, optimal = surviving_statistic(recovered), np.linalg.norm(recovered["optimal_snr"], axis=1)
+        matches, loud = run.files.read_arrays(paths.BANK_CHECK)["fitting_factor"], optimal > 10
+        lines.append(
+            f"{name}, {len(run.bank())} templates, {np.mean(matches > 0.97):.1%} of {len(matches)} of its own signals above 0.97: "
+            f"{np.sum(statistic[loud] > FOUND_SNR)} of {loud.sum()} with optimal SNR above 10 found, "
+            f"median re-weighted over optimal SNR {np.median(statistic[loud] / optimal[loud]):.2f}"
+        )
+    return "\n".join(lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
@@ -125,6 +168,7 @@ def main() -> None:
     with ProcessPoolExecutor(2) as pool:
         studies = [pool.submit(narrowing_loss, out, name) for name in ("nsbh", "bns")]
         studies += [pool.submit(interval_coverage, out, rate) for rate in (0, 120)]
+        studies.append(pool.submit(spinning_bank_gain, out))
         for study in studies:
             print(study.result(), flush=True)
     print(loud_injection_cost(out))

@@ -40,7 +40,7 @@ REDUCED = settings(
     {f"bank.mass{body}_{end}": mass for body in (1, 2) for end, mass in (("min", LIGHTEST), ("max", HEAVIEST))}
     | {"injections.sets.bns.primary": BODY, "injections.sets.bns.secondary": BODY, "injections.sets.nsbh.count": 0}
     | {"injections.sets.bns.distance_min_mpc": 5, "injections.sets.bns.distance_max_mpc": 28}
-    | {"injections.sets.bns.count": 300, "injections.per_job": 1000, "bank.chunks": 1, "slides.per_job": "all"}
+    | {"injections.sets.bns.count": 200, "injections.per_job": 1000, "bank.chunks": 1, "slides.per_job": "all"}
 )
 SHORT = ["--long-slides", "0"]
 GLITCHY, UNRESTRICTED = settings({"simulation.glitches_per_hour": 120}), ["--polarization", "unrestricted"]

@@ -1,4 +1,7 @@
-"""Where each file lies in a run folder. The planner and the jobs both ask here; nothing parses a file name."""
+"""Where each file lies in a run folder. The planner and the jobs both ask here; nothing parses a file name.
+
+No two files share a name, even in different folders: Pegasus carries them to a job without their folders.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +53,7 @@ def bank_chunk(chunk: int) -> str:
 
 
 def triggers(long_slide: int, chunk: int) -> str:
-    return f"work/search/slide-{long_slide:03d}/chunk-{chunk:03d}.h5"
+    return f"work/search/slide-{long_slide:03d}/slide-{long_slide:03d}-chunk-{chunk:03d}.h5"
 
 
 def checkpoint(long_slides: list[int], chunk: int) -> str:
@@ -58,7 +61,7 @@ def checkpoint(long_slides: list[int], chunk: int) -> str:
 
 
 def sealed_on_source(chunk: int) -> str:
-    return f"work/sealed/chunk-{chunk:03d}.h5"
+    return f"work/sealed/sealed-{chunk:03d}.h5"
 
 
 def merged_triggers(long_slide: int) -> str:
@@ -66,15 +69,15 @@ def merged_triggers(long_slide: int) -> str:
 
 
 def gathered(stream: str, leaves: range) -> str:
-    return f"work/gathered/{stream}/{leaves[0]:03d}-{leaves[-1]:03d}.h5"
+    return f"work/gathered/{stream}-{leaves[0]:03d}-{leaves[-1]:03d}.h5"
 
 
 def drawn_injections(set_name: str, batch: int) -> str:
-    return f"work/injections/{set_name}/drawn-{batch:03d}.h5"
+    return f"work/injections/{set_name}-drawn-{batch:03d}.h5"
 
 
 def recovered_injections(set_name: str, part: int) -> str:
-    return f"work/injections/{set_name}/part-{part:03d}.h5"
+    return f"work/injections/{set_name}-part-{part:03d}.h5"
 
 
 def injection_results(set_name: str) -> str:

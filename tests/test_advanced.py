@@ -115,7 +115,7 @@ def test_em_bright_only(spinning, tmp_path, capsys):
     assert bright_templates(bank, 2.8).all()
     assert 0 < len(bank) < len(Run.open(spinning).bank()) / 2
     assert np.mean(checked["fitting_factor"] > 0.97) >= 0.99
-    drawn = read_arrays(folder, "work/injections/nsbh/drawn-000.h5")
+    drawn = read_arrays(folder, "work/injections/nsbh-drawn-000.h5")
     assert 0.3 < drawn["dark_share"] < 0.9
     assert np.mean(drawn["injections"]["tilt1_rad"] < np.pi / 2) > 0.6
     plan(tmp_path / "own", *words, "--bank", spinning / "work/bank/bank.h5")

@@ -52,7 +52,7 @@ def test_failed_node_gives_a_rescue_dag_that_redoes_nothing(pool, tmp_path):
     folder = plan(
         tmp_path / "run+1.0", *tiny_run(tmp_path), "--ifos", "H1", "L1", "--long-slides", 1, *settings(site__retries=1)
     )
-    (obstacle := folder / "work/search/slide-001/chunk-001.h5").mkdir(parents=True)
+    (obstacle := folder / "work/search/slide-001/slide-001-chunk-001.h5").mkdir(parents=True)
 
     pool.run("condor_submit_dag", "run+1.0/grbcoh.dag", cwd=tmp_path)
     assert pool.wait(folder) == 1
@@ -82,7 +82,7 @@ def test_a_run_survives_every_kind_of_failure(pool, tmp_path):
     stalled = wait_for(lambda: workers.starts(evicted)[1:])[0]
     assert run_status(RunFolder.open(folder))["state"] == "running"
     os.kill(int(re.findall(r"\*\* PID = (\d+)", (folder / "grbcoh.dag.dagman.out").read_text())[-1]), signal.SIGKILL)
-    wait_for((victim := folder / "work/search/slide-000/chunk-001.h5").exists)
+    wait_for((victim := folder / "work/search/slide-000/slide-000-chunk-001.h5").exists)
     wait_for(lambda: run_status(RunFolder.open(folder))["kinds"]["search"]["done"])
     victim.write_bytes(victim.read_bytes()[:1000])
     pool.run("condor_vacate_job", stalled["cluster"])

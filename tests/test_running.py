@@ -125,13 +125,13 @@ def test_each_job_needs_only_its_declared_inputs_and_gives_the_same_again(closed
 
 
 def test_run_resumes_and_redoes_only_what_is_missing(copy, closed):
-    (copy / "work/search/slide-002/chunk-001.h5").unlink()
+    (copy / "work/search/slide-002/slide-002-chunk-001.h5").unlink()
     before = modification_times(copy)
     assert grbcoh("open-box", copy) == 2
     assert grbcoh("run", copy) == 0
     redone = {name for name, at in modification_times(copy).items() if before.get(name) != at}
     assert redone == {
-        "work/search/slide-002/chunk-001.h5",
+        "work/search/slide-002/slide-002-chunk-001.h5",
         "work/merged/slide-002.h5",
         "results/background.h5",
         "results/injections-bns.h5",
@@ -143,7 +143,7 @@ def test_run_resumes_and_redoes_only_what_is_missing(copy, closed):
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "swapped", "foreign"])
 def test_a_bad_partial_result_stops_the_merge_and_resubmit_mends_it(copy, closed, capsys, damage):
-    victim = copy / "work/search/slide-001/chunk-000.h5"
+    victim = copy / "work/search/slide-001/slide-001-chunk-000.h5"
     content = victim.read_bytes()
     if damage == "foreign":
         with h5py.File(victim, "r+") as file:
@@ -153,9 +153,11 @@ def test_a_bad_partial_result_stops_the_merge_and_resubmit_mends_it(copy, closed
             at = file["triggers"].id.get_chunk_info(0).byte_offset
         flipped = content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
         victim.write_bytes(
-            {"truncated": content[:2000], "flipped": flipped, "swapped": victim.with_name("chunk-001.h5").read_bytes()}[
-                damage
-            ]
+            {
+                "truncated": content[:2000],
+                "flipped": flipped,
+                "swapped": victim.with_name("slide-001-chunk-001.h5").read_bytes(),
+            }[damage]
         )
     (copy / "work/merged/slide-001.h5").unlink()
     assert grbcoh("run", copy) == 1
@@ -168,7 +170,7 @@ def test_a_bad_partial_result_stops_the_merge_and_resubmit_mends_it(copy, closed
 
     assert grbcoh("resubmit", copy, "--engine", "none") == 0
     assert "Left to run: 1 search, 1 merge, 1 background," in capsys.readouterr().out
-    assert (copy / "set-aside/001/work/search/slide-001/chunk-000.h5").exists()
+    assert (copy / "set-aside/001/work/search/slide-001/slide-001-chunk-000.h5").exists()
     assert_same_results(run_here(copy), closed)
 
 
@@ -243,7 +245,7 @@ def test_wide_merges_are_trees_with_the_same_result(tmp_path, monkeypatch):
 
 
 def test_a_search_resumes_from_each_checkpoint(copy, closed, capsys):
-    (copy / (name := "work/search/slide-000/chunk-000.h5")).unlink()
+    (copy / (name := "work/search/slide-000/slide-000-chunk-000.h5")).unlink()
     words, stops = ["search", "--chunk", "0", "--long-slides", "0", "--checkpoint-s", "0", "--exit-at-checkpoint"], 0
     with chdir(copy):
         while not Path(name).exists():
@@ -252,7 +254,7 @@ def test_a_search_resumes_from_each_checkpoint(copy, closed, capsys):
             stops += 1
     assert stops == 2 * 2 + 1
     assert "resumed the background search from a checkpoint, after 1 templates" in capsys.readouterr().out
-    for output in name, "work/sealed/chunk-000.h5":
+    for output in name, "work/sealed/sealed-000.h5":
         assert (copy / output).read_bytes() == (closed / output).read_bytes()
     assert not any((copy / "checkpoints").iterdir())
 

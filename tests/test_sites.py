@@ -78,3 +78,10 @@ def test_pegasus_gets_the_same_graph(tmp_path, capsys, site):
         assert available >= uses["input"] == {"analysis.json", *node.inputs}
         available |= uses["output"]
     assert ("containers" in written["transformations"]) == (site == "ospool")
+
+
+def test_no_two_files_of_a_run_share_a_name(tmp_path):
+    words = "--grb", "170817A", "--open-box", "--long-slides", 3, *settings(injections__per_job=5)
+    nodes = RunFolder.open(plan(tmp_path / "run", *words)).graph.nodes
+    files = {name for node in nodes for name in (*node.inputs, *node.outputs)}
+    assert len({name.rpartition("/")[2] for name in files}) == len(files) > 700
