@@ -153,7 +153,8 @@ def spinning_bank_gain(out: Path) -> str:
         statistic, optimal = surviving_statistic(recovered), np.linalg.norm(recovered["optimal_snr"], axis=1)
         matches, loud = run.files.read_arrays(paths.BANK_CHECK)["fitting_factor"], optimal > 10
         lines.append(
-            f"{name}, {len(run.bank())} templates, {np.mean(matches > 0.97):.1%} of {len(matches)} of its own signals above 0.97: "
+            f"{name}, {len(run.bank())} templates, "
+            f"{np.mean(matches > 0.97):.1%} of {len(matches)} of its own signals above 0.97: "
             f"{np.sum(statistic[loud] > FOUND_SNR)} of {loud.sum()} with optimal SNR above 10 found, "
             f"median re-weighted over optimal SNR {np.median(statistic[loud] / optimal[loud]):.2f}"
         )

@@ -20,11 +20,13 @@ def voevent(
     )
     namespace = ' xmlns="http://www.ivoa.net/xml/STC/stc-v1.30.xsd"' if version == "1.1" else ""
     return f"""<?xml version="1.0" encoding="UTF-8"?>
-<voe:VOEvent xmlns:voe="http://www.ivoa.net/xml/VOEvent/v{version}" ivorn="ivo://nasa.gsfc.gcn/{stream}_1" role="{role}">
+<voe:VOEvent xmlns:voe="http://www.ivoa.net/xml/VOEvent/v{version}"
+ ivorn="ivo://nasa.gsfc.gcn/{stream}_1" role="{role}">
 <What>{listed}</What>
 <WhereWhen><ObsDataLocation{namespace}><ObservationLocation><AstroCoords coord_system_id="UTC-FK5-GEO">
 <Time><TimeInstant><ISOTime>{time}</ISOTime></TimeInstant></Time>
-<Position2D unit="deg"><Value2><C1>{at[0]}</C1><C2>{at[1]}</C2></Value2><Error2Radius>{radius}</Error2Radius></Position2D>
+<Position2D unit="deg"><Value2><C1>{at[0]}</C1><C2>{at[1]}</C2></Value2>
+<Error2Radius>{radius}</Error2Radius></Position2D>
 </AstroCoords></ObservationLocation></ObsDataLocation></WhereWhen>
 <Citations><EventIVORN cite="{cite}">ivo://nasa.gsfc.gcn/{stream}_0</EventIVORN></Citations>
 </voe:VOEvent>

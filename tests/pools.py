@@ -33,7 +33,8 @@ if "stall" in action:
 if "fail" in action:
     sys.exit("scripted failure")
 hide = 'PATH=/usr/bin:/bin mount -t tmpfs none "$0" && test ! -e "$0/analysis.json" && exec "$@"'
-os.execv("{unshare}", ["unshare", "-rm", "/bin/sh", "-c", hide, script["hidden"], "{programs}/grbcoh-job", *sys.argv[1:]])
+job = "{programs}/grbcoh-job", *sys.argv[1:]
+os.execv("{unshare}", ["unshare", "-rm", "/bin/sh", "-c", hide, script["hidden"], *job])
 """
 
 

@@ -28,8 +28,9 @@ from grbcoh_jobs.strain.simulation import SimulatedDetector
 
 T = int(GPS)
 BURST = ["--grb", "100928A"]
-XML = """<LIGO_LW><Table Name="segment_definer:table"><Column Name="segment_def_id"/><Column Name="ifos"/><Column Name="name"/>
-<Stream>"d:0","L1","science"</Stream></Table><Table Name="segmentgroup:segment:table"><Column Name="segment:segment_def_id"/>
+XML = """<LIGO_LW><Table Name="segment_definer:table"><Column Name="segment_def_id"/><Column Name="ifos"/>
+<Column Name="name"/><Stream>"d:0","L1","science"</Stream></Table>
+<Table Name="segmentgroup:segment:table"><Column Name="segment:segment_def_id"/>
 <Column Name="start_time"/><Column Name="end_time"/><Column Name="end_time_ns"/><Stream>{}</Stream></Table></LIGO_LW>"""
 
 
@@ -66,7 +67,17 @@ def test_an_empty_veto_list_is_fine(tmp_path, text):
 
 @pytest.mark.parametrize(
     "row",
-    [f"{T + 5} {T}", f"{T} 30", f"{T}", f"{T} {T + 1} 7", f"{T} soon", "2010-09-28 2010-09-29", f"H1 {T} {T + 1}"],
+    [
+        f"{T + 5} {T}",
+        f"{T} 30",
+        f"{T}",
+        f"{T} {T + 1} 7",
+        f"{T} soon",
+        f"soon {T}",
+        f"#REF!,{T}",
+        "2010-09-28 2010-09-29",
+        f"H1 {T} {T + 1}",
+    ],
 )
 def test_unclear_segments_name_their_line(tmp_path, row):
     with pytest.raises(BadInput, match="line 2"):

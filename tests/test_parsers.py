@@ -29,7 +29,10 @@ from grbcoh.triggers.pygrb import read_pygrb
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.settings import BankSettings, DataSettings
 
-BANK = '<L><Table Name="sngl_inspiral:table"><Column Name="mass1"/><Column Name="mass2"/><Column Name="spin1z"/><Stream>1.5,1.2,0,\n9,2,0.5</Stream></Table></L>'
+BANK = (
+    '<L><Table Name="sngl_inspiral:table"><Column Name="mass1"/><Column Name="mass2"/><Column Name="spin1z"/>'
+    "<Stream>1.5,1.2,0,\n9,2,0.5</Stream></Table></L>"
+)
 PARSERS = {
     "notice": (
         read_notice,

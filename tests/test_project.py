@@ -36,7 +36,8 @@ def test_docstring_examples(package):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_has_examples_and_needs_no_heavy_import(command):
-    code = f"import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules)); from grbcoh.cli import main; main([{command!r}, '--help'])"
+    code = "import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules)); "
+    code += f"from grbcoh.cli import main; main([{command!r}, '--help'])"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "example" in printed
     assert printed.endswith("False\n")

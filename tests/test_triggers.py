@@ -42,10 +42,14 @@ def test_the_built_in_table():
 
 TABLES = {
     "own": "name,time,ra,dec,error\n100928A,2010-09-28T02:19:52.757,223.037,-28.542,0.0233",
-    "spreadsheet": "My bursts;;\n\nName;Date;Time;RA;DEC;Error (arcmin, 90%)\n;;;;\nGRB 100928A;28.09.2010;02:19:52,757;223,037;\N{MINUS SIGN}28,542;3",
-    "grbweb": "# Format:\n# GRB_name GRB_name_Fermi T0 ra decl pos_error T90 mjd (T0)\n#  (UTC) (°, J2000)\n GRB100928A* None 2:19:52.757 223.037 -28.542 0.0233 -999 55467.09713839",
-    "swift": "GRB\tTime [UT]\tBAT RA (J2000)\tBAT Dec (J2000)\tBAT 90% Error Radius [arcmin]\n100928A\t02:19:52.757\t223.037\t-28.542\t3.0",
-    "bat": "## GRBname | Trig_ID | Trig_time_UTC | RA_ground | DEC_ground | Image_position_err\nGRB100928A | 435160 | 2010-09-28T02:19:52.757 | 223.037 | -28.542 | 3",
+    "spreadsheet": "My bursts;;\n\nName;Date;Time;RA;DEC;Error (arcmin, 90%)\n;;;;\n"
+    "GRB 100928A;28.09.2010;02:19:52,757;223,037;\N{MINUS SIGN}28,542;3",
+    "grbweb": "# Format:\n# GRB_name GRB_name_Fermi T0 ra decl pos_error T90 mjd (T0)\n#  (UTC) (°, J2000)\n"
+    " GRB100928A* None 2:19:52.757 223.037 -28.542 0.0233 -999 55467.09713839",
+    "swift": "GRB\tTime [UT]\tBAT RA (J2000)\tBAT Dec (J2000)\tBAT 90% Error Radius [arcmin]\n"
+    "100928A\t02:19:52.757\t223.037\t-28.542\t3.0",
+    "bat": "## GRBname | Trig_ID | Trig_time_UTC | RA_ground | DEC_ground | Image_position_err\n"
+    "GRB100928A | 435160 | 2010-09-28T02:19:52.757 | 223.037 | -28.542 | 3",
 }
 
 
@@ -57,7 +61,8 @@ def test_tables(tmp_path, kind, encoding):
 
 
 def test_fermis_table_gets_the_systematic_error(tmp_path):
-    text = "Results\n|name|trigger_name|ra|dec|trigger_time|error_radius|t90|\n+--+--+\n|GRB100928097|bn100928097|14 52 08.88|-28 32 31.2|2010-09-28 02:19:52.757|4.0|0.5|"
+    text = "Results\n|name|trigger_name|ra|dec|trigger_time|error_radius|t90|\n+--+--+\n"
+    text += "|GRB100928097|bn100928097|14 52 08.88|-28 32 31.2|2010-09-28 02:19:52.757|4.0|0.5|"
     burst = catalogue.look_up("bn100928097", written(tmp_path, text))
     assert [*facts(burst), burst.t90_s] == pytest.approx([0, RA_DEG, DEC_DEG, np.hypot(4, 3.7), 0.5], abs=1e-5)
 
@@ -183,8 +188,10 @@ def test_the_180116a_map_and_its_final_notice_give_grids_that_agree(samples, tmp
 
 
 def test_pygrb_file(tmp_path, capsys):
-    text = f"[workflow]\ntrigger-name = 100928A\ntrigger-time = {GPS}\nRA = 3.89273 rad\ndec = -28.542\nsky-error = 4 deg\nend-time = 1\n"
-    text += "[jitter_skyloc]\nsigma = ${workflow|sky-error}\napply-fermi-error =\n[workflow-injections]\nnsns-max-dist = 35000.0\n"
+    text = f"[workflow]\ntrigger-name = 100928A\ntrigger-time = {GPS}\n"
+    text += "RA = 3.89273 rad\ndec = -28.542\nsky-error = 4 deg\nend-time = 1\n"
+    text += "[jitter_skyloc]\nsigma = ${workflow|sky-error}\napply-fermi-error =\n"
+    text += "[workflow-injections]\nnsns-max-dist = 35000.0\n"
     stored = read_json(plan(tmp_path / "run", "--config", written(tmp_path, text, "burst.ini")), "analysis.json")
     assert list(stored["trigger"].values()) == [
         "100928A",

@@ -155,11 +155,10 @@ def _named_in_run_folder(
 ) -> tuple[StrainFile, ...]:
     """The files that the span needs. Local ones are linked under plain names, whatever the user calls them."""
     used, named = [file for file in files if file.start_gps < span[1] and file.end_gps > span[0]], []
+    needed_hz = settings.search.sample_rate_hz
     for index, file in enumerate(used):
-        if file.sample_rate_hz and file.sample_rate_hz < settings.search.sample_rate_hz:
-            raise BadInput(
-                f"{file.source} is sampled at {file.sample_rate_hz} Hz; give {settings.search.sample_rate_hz} Hz or more"
-            )
+        if file.sample_rate_hz and file.sample_rate_hz < needed_hz:
+            raise BadInput(f"{file.source} is sampled at {file.sample_rate_hz} Hz; give {needed_hz} Hz or more")
         if any(other.ifo == file.ifo and other.sample_rate_hz != file.sample_rate_hz for other in used):
             raise BadInput(f"the {file.ifo} files differ in sample rate; give files of one rate")
         ending, name = "gwf" if file.channel else "hdf5", file.source.rpartition("/")[2]

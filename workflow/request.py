@@ -130,7 +130,7 @@ class Request:
             raise BadInput(f"--data {self.data} and --strain both say where strain comes from; give one")
         if not (self.data or self.strain or site.simulate_by_default):
             raise BadInput(
-                f"the site {self.site} has no default data; give --data gwosc or datafind, --strain, or --data simulated"
+                f"the site {self.site} has no default data; give --data gwosc or datafind, --strain or --data simulated"
             )
         return "files" if self.strain else self.data or "simulated"
 

@@ -65,7 +65,7 @@ def _squared_ranges(ifos: Sequence[Ifo], trigger: Trigger, run: ObservingRun, se
 
 
 def _best_network(stretches: Mapping[Ifo, segment], trigger: Trigger, run: ObservingRun, settings: Settings) -> Choice:
-    """Of networks with enough data and nearly the greatest range, the most sensitive that has about the longest span."""
+    """Of networks with enough data and nearly the greatest range, the most sensitive with about the longest span."""
     data, squares = settings.data, _squared_ranges(list(stretches), trigger, run, settings)
     sizes = range(min(2, len(stretches)), len(stretches) + 1)
     spans = {

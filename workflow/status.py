@@ -39,19 +39,12 @@ def run_status(run: RunFolder) -> dict[str, Any]:
                 problems.append({"node": node.name, "state": state, "reason": job.reason, **log})
         kinds.setdefault(node.kind, Counter(dict.fromkeys(NODE_STATES, 0)))[state] += 1
     has_begun = engine is not None or len(unfinished) < len(run.graph.nodes)
+    states = {"running": active, "finished": not unfinished, "failed": problems, "stopped": has_begun}
     return {
         "folder": str(run.path),
         "burst": run.analysis.trigger.name,
         "simulated": run.analysis.simulated,
-        "state": "running"
-        if active
-        else "finished"
-        if not unfinished
-        else "failed"
-        if problems
-        else "stopped"
-        if has_begun
-        else "not started",
+        "state": next((name for name, holds in states.items() if holds), "not started"),
         "engine": engine,
         "box_open": run.box_opened_utc is not None,
         "nodes": len(run.graph.nodes),
@@ -68,9 +61,8 @@ def describe_problem(problem: dict[str, Any]) -> str:
 
 def status_text(status: dict[str, Any]) -> str:
     labels = ["SIMULATED"] * status["simulated"] + [f"box {'open' if status['box_open'] else 'closed'}"]
-    lines = [
-        f"GRB {status['burst']} ({', '.join(labels)}): {status['state']}, {status['done']:,} of {status['nodes']:,} nodes done"
-    ]
+    progress = "{state}, {done:,} of {nodes:,} nodes done".format(**status)
+    lines = [f"GRB {status['burst']} ({', '.join(labels)}): {progress}"]
     lines.append(f"  {'kind':<12}" + "".join(f"{state:>9}" for state in NODE_STATES))
     lines += [
         f"  {kind:<12}" + "".join(f"{count or '.':>9}" for count in counts.values())

@@ -14,6 +14,8 @@ from grbcoh_jobs.errors import BadInput
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"(?<![\d.,])([+-]?\d+),(\d+)(?![\d.,])")
+# A spreadsheet's #DIV/0! or #N/A is a damaged cell, not a remark.
+_REMARK = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")
 _RULE = re.compile(r"[-=+|_:,;\"\s]*")
 
 
@@ -62,27 +64,41 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def without_remark(line: str) -> str:
+    return _REMARK.sub("", line)
+
+
+def _is_heading(row: Row, separator: str) -> bool:
+    """Words first; and no number that would make it a row of data with a damaged cell."""
+    starts_with_word = re.match(r"(?!nan$|inf$)[^\W\d]", "".join(row.cells[:1]), re.IGNORECASE)
+    numbers = [float(cell) for cell in row.cells if _NUMBER.fullmatch(cell)]
+    only_in_prose = separator == " " and len(numbers) < len(row.cells) - 1 and max(numbers, default=0) < 1e8
+    return bool(starts_with_word) and (not numbers or only_in_prose)
+
+
 def numeric_rows(path: Path, example: str, text: str | None = None) -> tuple[list[Row], list[str]]:
     """Rows of equally many numbers; and the cells of the last heading above them, in lower case."""
     rows, heading = list[Row](), list[str]()
     for number, line in numbered_lines(read_text(path) if text is None else text):
-        if not (data := line.partition("#")[0]).strip():
+        if not (data := without_remark(line)).strip():
             continue
-        row = split(path, number, data, " " if separator_of(data) == "\t" else separator_of(data))
-        row = Row(path, number, [cell for cell in row.cells if cell])
-        starts_with_word = re.match(r"(?!nan$|inf$)[^\W\d]", "".join(row.cells[:1]), re.IGNORECASE)
-        if starts_with_word and not rows and Row(path, number, row.cells[-2:]).numbers is None:
+        separator = separator_of(data).replace("\t", " ")
+        row = Row(path, number, [cell for cell in split(path, number, data, separator).cells if cell])
+        if not rows and _is_heading(row, separator):
             heading = [cell.lower() for cell in row.cells]
         elif [cell.lower() for cell in row.cells] != heading:
-            if row.numbers is None or (rows and len(row.cells) != len(rows[0].cells)):
-                raise row.fault(f"cannot read {data.strip()[:60]!r}; give rows like {example}")
+            if row.numbers is None:
+                raise row.fault(f"cannot read {data.strip()[:60]!r}; give rows of numbers like {example}")
+            if rows and len(row.cells) != len(rows[0].cells):
+                first = f"line {rows[0].line} has {len(rows[0].cells)}"
+                raise row.fault(f"it has {len(row.cells)} values, and {first}; give rows like {example}")
             rows.append(row)
     return rows, heading
 
 
 def listed_words(path: Path) -> list[str]:
     """The first cell of each row, without remarks or a heading."""
-    lines = ((number, line.partition("#")[0].strip()) for number, line in numbered_lines(read_text(path)))
+    lines = ((number, without_remark(line).strip()) for number, line in numbered_lines(read_text(path)))
     words = [
         split(path, number, line, ";" if ";" in line else ",").cells[0] for number, line in lines if line.strip(',;"')
     ]

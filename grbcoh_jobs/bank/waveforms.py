@@ -134,7 +134,7 @@ def _departure_from_taylor_f2(template: np.void, series: np.ndarray, first_knot:
 
 
 def _compiled_chirp(template: np.void, length_s: int, first: int, end: int, f_high_hz: float) -> np.ndarray:
-    """LAL's TaylorF2 or IMRPhenom waveform up to a constant factor. LAL's own, at every bin, cost more than the filter."""
+    """LAL's TaylorF2 or IMRPhenom waveform up to a constant factor. LAL's own, at every bin, outcost the filter."""
     mass1, mass2 = float(template["mass1"]), float(template["mass2"])
     series = phasing_series(mass1, mass2, float(template["spin1z"]), float(template["spin2z"]))
     series = in_powers_of_frequency(series, mass1 + mass2) / (2 * np.pi)

@@ -66,7 +66,10 @@ def lost_time(analysis: Analysis, off_source_gates: Mapping[str, np.ndarray]) ->
     gates = max(map(len, off_source_gates.values()))
     gated, trials = gates * gate_s / (timeline.end_gps - timeline.start_gps), int(off_source_trials(timeline).sum())
     vetoed = (trials - usable_trials(timeline, analysis.ifos).all(axis=0).sum()) / max(trials, 1)
-    finding = f"Vetoes remove {vetoed:.1%} of the off-source trials. The most gated detector has {gates} gates, {gated:.2%} of its time."
+    finding = (
+        f"Vetoes remove {vetoed:.1%} of the off-source trials. "
+        f"The most gated detector has {gates} gates, {gated:.2%} of its time."
+    )
     return Check(
         "Little time is gated or vetoed", "data", bool(gated <= GATED_SHARE and vetoed <= VETOED_SHARE), finding
     )
@@ -76,8 +79,8 @@ def bank_coverage(fitting_factors: np.ndarray, min_match: float) -> Check:
     title, count = "The bank covers its region", len(fitting_factors)
     if not count:
         return Check(title, "data", False, "Not checked: no fitting factor was measured.")
-    below = int(np.sum(fitting_factors < min_match))
-    finding = f"{count - below} of {count} random signals match above {min_match:g}; the worst is {fitting_factors.min():.3f}."
+    below, worst = int(np.sum(fitting_factors < min_match)), fitting_factors.min()
+    finding = f"{count - below} of {count} random signals match above {min_match:g}; the worst is {worst:.3f}."
     return Check(title, "data", bool(bdtrc(below - 1, count, UNCOVERED_SHARE) >= 0.05), finding)
 
 

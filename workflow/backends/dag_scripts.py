@@ -1,4 +1,4 @@
-"""What DAGMan runs on the submit host: ``held FOLDER NODE`` when a job is held, ``usage FOLDER NODE`` before a report."""
+"""DAGMan's scripts: ``held FOLDER NODE`` when a job is held, and ``usage FOLDER NODE`` before a report."""
 
 from __future__ import annotations
 

@@ -25,7 +25,7 @@ Lists = dict[str, segmentlist]
 
 def _interval(start: float, end: float) -> segment:
     if not GPS_RANGE[0] <= start <= end <= 1e10:
-        raise BadInput(f"{start:.14g} to {end:.14g} is no interval of GPS seconds; give the start, then the end")
+        raise ValueError(f"{start:.14g} to {end:.14g} is no interval of GPS seconds; give the start, then the end")
     return segment(start, end)
 
 
@@ -37,7 +37,7 @@ def _text_interval(row: Row) -> segment:
         raise row.fault("give a start and an end, and at most an index before and their difference after")
     try:
         return _interval(*numbers[:2])
-    except BadInput as error:
+    except ValueError as error:
         raise row.fault(str(error)) from error
 
 
@@ -90,7 +90,7 @@ def read_intervals(path: Path, is_science: bool = False) -> Lists:
             return _json_lists(parse_json(text, path))
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
         raise BadInput(
-            f"cannot read segments from {path} ({error!r}); give JSON pairs or LIGO_LW segment tables"
+            f"cannot read segments from {path} ({error}); give JSON pairs or LIGO_LW segment tables"
         ) from error
     rows, heading = numeric_rows(path, "1187008000 1187009000", text)
     if not rows and any(re.search(r"\d{6}|\d\d:\d\d", cell) for cell in heading):
@@ -143,7 +143,6 @@ def by_detector(arguments: Iterable[str], kind: str) -> tuple[Lists, list[str]]:
         used = [ifo for ifo in given or lists if ifo in lists]
         for ifo in used:
             found[ifo] = (found.get(ifo, segmentlist()) + segmentlist(lists[ifo]).coalesce()).coalesce()
-        notes.append(
-            f"{path.name} is the {kind} list of {'every detector' if len(used) == len(IFOS) else ', '.join(used) or 'no detector'}"
-        )
+        whose = "every detector" if len(used) == len(IFOS) else ", ".join(used) or "no detector"
+        notes.append(f"{path.name} is the {kind} list of {whose}")
     return found, notes

@@ -56,13 +56,8 @@ class Dispatcher:
         try:
             notice = read_notice(self.ledger.folder / entry.file)
             # A notice is judged once: a restart with other filters does not revive or drop it.
-            objection = (
-                self.wanted.objection(notice)
-                if entry.state == "new"
-                else entry.reason
-                if entry.state == "ignored"
-                else None
-            )
+            earlier = entry.reason if entry.state == "ignored" else None
+            objection = self.wanted.objection(notice) if entry.state == "new" else earlier
             width_deg = None if objection else sigma_deg(notice)
         except GrbcohError as error:
             self._set(entry, "ignored", str(error))

@@ -35,7 +35,8 @@ class ErrorRadius:
         added = (
             f", with GBM's systematic {gbm_systematic_deg:g} deg in quadrature," if self.lacks_gbm_systematic else ""
         )
-        return f"the error of {self.radius_deg:.4g} deg ({meaning}){added} gives sigma {self.sigma_deg(gbm_systematic_deg):.4g} deg"
+        sigma_deg = self.sigma_deg(gbm_systematic_deg)
+        return f"the error of {self.radius_deg:.4g} deg ({meaning}){added} gives sigma {sigma_deg:.4g} deg"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from grbcoh.tables import Row, numbered_lines, separator_of, split
+from grbcoh.tables import Row, numbered_lines, separator_of, split, without_remark
 from grbcoh.text import read_text
 from grbcoh.triggers import units
 from grbcoh.triggers.burst import Burst, ErrorRadius, burst_label
@@ -33,6 +33,8 @@ HEADINGS = {
     "error": (
         "(sky|pos|position)?err(or)?(radius)?(deg|arcmin|arcsec)?",
         "sigma(deg)?",
+        "uncertainty",
+        "radius",
         "imagepositionerr",
         "bat90errorradius",
     ),
@@ -42,6 +44,7 @@ HEADINGS = {
     "caution": ("caution",),
 }
 _MISSING = re.compile(r"|-+|-999(\.0*)?|none|null|nan|n/?a", re.IGNORECASE)
+_NO_ERROR = "the table has no column named error, so unless --sky-error is given the position is taken as exact"
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d?(\.\d*)?")
 
 
@@ -134,7 +137,7 @@ def _burst(layout: Layout, row: Row) -> Burst:
         t90_s=duration[0] if duration else None,
         instrument=instrument,
         aliases=(burst_label(alias),) if alias else (),
-        cautions=tuple(filter(None, [layout.cell(row, "caution")])),
+        cautions=tuple(filter(None, [layout.cell(row, "caution"), _NO_ERROR * ("error" not in layout.columns)])),
     )
 
 
@@ -172,9 +175,7 @@ def read_table(path: Path) -> Iterator[Entry]:
         if layout is None:
             separator = separator_of(line := line.lstrip("# "))
             layout = Layout.of(split(path, number, line, separator).cells, separator)
-        elif (
-            not line.lstrip().startswith("#") and (row := split(path, number, line, separator)).cells != layout.headings
-        ):
+        elif without_remark(line).strip() and (row := split(path, number, line, separator)).cells != layout.headings:
             yield Entry(layout, row, separator)
     if layout is None:
         raise BadInput(

@@ -170,7 +170,8 @@ def _from_classic_text(text: str) -> Notice:
         error = ErrorRadius.as_instrument_means_it(units.parse_error_deg(f"{radius} {unit}"), instrument)
     if day and seconds:
         minutes = min(int(float(seconds) // 60), 1439)
-        time = f"{_TJD_ZERO + timedelta(days=int(day), minutes=minutes):%Y-%m-%dT%H:%M}:{float(seconds) - 60 * minutes:06.3f}"
+        minute = _TJD_ZERO + timedelta(days=int(day), minutes=minutes)
+        time = f"{minute:%Y-%m-%dT%H:%M}:{float(seconds) - 60 * minutes:06.3f}"
     likeliest = re.match(r"\d+% +(.*)", fields.get("MOST_LIKELY", ""))
     role = _role(
         "TEST" in kind,
