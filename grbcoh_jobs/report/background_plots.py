@@ -57,9 +57,14 @@ def false_alarms(background: Mapping[str, np.ndarray], event_snr: float | None) 
     return Plot(figure, series)
 
 
+def _shown_rows(background: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The loudest trials, in the order of slides and time."""
+    return np.sort(loudest_rows(background["trial_statistic"], SHOWN_TRIGGERS))
+
+
 def against_time(analysis: Analysis, background: Mapping[str, np.ndarray], ifo_index: int | None) -> Plot:
     """The network's statistic, or one detector's SNR at that detector's own time."""
-    rows = loudest_rows(background["trial_statistic"], SHOWN_TRIGGERS)
+    rows = _shown_rows(background)
     triggers, zero_lag = background["triggers"][rows], (background["long_slide"] + background["short_slide"])[rows] == 0
     ifo = analysis.ifos[ifo_index or 0]
     name = "Re-weighted SNR" if ifo_index is None else f"{ifo} SNR"
@@ -111,7 +116,7 @@ def chisq_at_cut(coherent_snr: np.ndarray, least_snr: float) -> np.ndarray:
 def consistency_tests(analysis: Analysis, background: Mapping[str, np.ndarray], signals: np.ndarray) -> dict[str, Plot]:
     """``signals`` are the injections' triggers."""
     search: SearchSettings = analysis.settings.search
-    noise = background["triggers"][loudest_rows(background["trial_statistic"], SHOWN_TRIGGERS)]
+    noise = background["triggers"][_shown_rows(background)]
     signals, plots = signals[signals["coherent_snr"] > 0], {}
     if not len(noise) + len(signals):
         return {}
