@@ -143,6 +143,9 @@ def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
     cases = {
         "grbcoh, 1 point": bench.ours("point", sizes, *on_frames),
         "grbcoh, patch": bench.ours("patch", sizes, *on_frames, "--sky-error", PATCH_DEG / 3),
+        "grbcoh, patch of ten times the area": bench.ours(
+            "wide", span_sizes, *on_frames, "--sky-error", PATCH_DEG / 3 * np.sqrt(10)
+        ),
         "grbcoh, 1 point, glitches": bench.ours("glitchy", sizes, "--strain", *bench.glitchy_frames),
         "grbcoh, paper's span, no long slides": bench.ours("unslid", span_sizes),
         "grbcoh, paper's span, 30 long slides": bench.ours("slid", span_sizes, long_slides=30),
@@ -162,6 +165,16 @@ def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
         cases["coh_PTF, 1 point"] = bench.peer(coh_ptf, (2, 14))
         cases["coh_PTF, patch"] = bench.peer(partial(coh_ptf, patch_deg=PATCH_DEG), (1, 2))
     return cases
+
+
+def from_10_hz(out: Path) -> dict[str, Cost]:
+    """A 1.4 + 1.4 template lasts 1000 s. A rehearsal signal is in the on-source."""
+    peers.write_banks(out, "long", np.array([[1.4, 1.4]]), 10)
+    simulation = "--set", "simulation.observing_run=O5", "--set", "simulation.signal_snr=30"
+    plan(folder := out / "from10Hz", *BURST, "--ifos", *peers.IFOS, "--bank", "long.hdf", "--f-low", 10, *simulation)
+    costs = {"conditioning the paper's span from 10 Hz": condition(folder)}
+    job(folder, "split")
+    return costs | {"searching it with one template": job(folder, "search", "--chunk", 0, "--long-slides", 0)}
 
 
 def fft_times_ns() -> dict[str, float]:
@@ -200,6 +213,7 @@ def main() -> None:
             case.repeat()
     bench.one_off["merging 31 long slides"] = job(bench.out / "slid70", "merge", "--long-slides", *range(31))
     bench.one_off["their background"] = job(bench.out / "slid70", "background")
+    bench.one_off |= from_10_hz(bench.out)
 
     print(
         "| case | CPU ms per template per analysed second (range) | start-up, s | peak memory, MB |\n|---|---|---|---|"
@@ -213,7 +227,10 @@ def main() -> None:
         *(f"| {name} | {cost.cpu_s:.1f} | {cost.peak_memory_mb:.0f} |" for name, cost in bench.one_off.items()),
         sep="\n",
     )
-    print(f"\nThe paper's bank has {len(bench.bank):,} templates.")
+    patch, wide = (
+        json.loads((bench.out / name / "plan.json").read_text())["sky_points"] for name in ("patch30", "wide10")
+    )
+    print(f"\nThe paper's bank has {len(bench.bank):,} templates, and the patches {patch} and {wide} points.")
 
 
 if __name__ == "__main__":
