@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import shutil
+import sys
 import timeit
 from collections.abc import Callable, Sequence
 from ctypes.util import find_library
@@ -209,8 +210,9 @@ def main() -> None:
     bench = Bench(args.out.absolute())
     cases = build_cases(bench, with_peers=not args.no_peers)
     for _ in range(args.repeats):  # in turns, so that a slow spell of the machine touches every case
-        for case in cases.values():
+        for name, case in cases.items():
             case.repeat()
+            print(f"so far, {name}: {case.summary()['marginal_ms']:.3g} ms", file=sys.stderr)
     bench.one_off["merging 31 long slides"] = job(bench.out / "slid70", "merge", "--long-slides", *range(31))
     bench.one_off["their background"] = job(bench.out / "slid70", "background")
     bench.one_off |= from_10_hz(bench.out)
