@@ -17,6 +17,7 @@ from grbcoh_jobs.errors import BadInput
 
 # GBM's on-board classes that are, or may be, a burst: error, unreliable location, GRB, and uncertain.
 _GBM_BURST_CLASSES = ("0", "1", "4", "7")
+_UNREAL_TENSES = ("test", "injection", "mock", "planned", "commanded")
 _INSTRUMENTS = {
     "GBM": "Fermi GBM",
     "LAT": "Fermi LAT",
@@ -54,6 +55,17 @@ def _position_deg(ra: object, dec: object) -> tuple[float, float] | None:
     return position if any(position) else None
 
 
+def _is_unreal(field: str, value: object, real: tuple[str, ...], unreal: tuple[str, ...]) -> bool:
+    """An unknown word is an error: taken for a test, it would lose a burst unnoticed."""
+    if (word := _word(value)) not in real + unreal:
+        raise BadInput(f"its {field} is {word[:40]!r}, not one of {', '.join(real + unreal)}")
+    return word in unreal
+
+
+def _word(value: object) -> str:
+    return str(value).strip().lower()
+
+
 def _role(is_test: bool, is_retraction: bool, is_no_burst: bool) -> str:
     return "test" if is_test else "retraction" if is_retraction else "not a GRB" if is_no_burst else "observation"
 
@@ -88,8 +100,9 @@ def _from_voevent(root: Element) -> Notice:
         ErrorRadius.as_instrument_means_it(units.parse_error_deg(radius), instrument) if radius and position else None
     )
     role = _role(
-        root.get("role", "observation").lower() != "observation" or given.get("test_submission") == "true",
-        any(each.get("cite", "").lower() == "retraction" for each in root.iter("EventIVORN")),
+        _is_unreal("role", root.get("role", "observation"), ("observation",), ("test", "prediction", "utility"))
+        or given.get("test_submission") == "true",
+        any(_word(each.get("cite")) == "retraction" for each in root.iter("EventIVORN")),
         given.get("def_not_a_grb") == "true" or given.get("most_likely_index", "4") not in _GBM_BURST_CLASSES,
     )
     trigger_id = given.get("trigid") or given.get("burst_id", "")
@@ -124,8 +137,9 @@ def _from_json(content: Any) -> Notice:
     instrument = "Swift BAT-GUANO" if "GUANO" in named.upper() else _instrument(named)
     classes = {str(name).upper(): float(chance) for name, chance in (given.get("classification") or {}).items()}
     role = _role(
-        str(given.get("alert_tense", "current")).lower() not in ("current", "archival"),
-        str(given.get("alert_type")).lower() == "retraction",
+        _is_unreal("alert_tense", given.get("alert_tense") or "current", ("current", "archival"), _UNREAL_TENSES)
+        or _word(given.get("alert_type")) in ("test", "injected"),
+        _word(given.get("alert_type")) == "retraction",
         bool(classes) and "GRB" not in max(classes, key=classes.__getitem__),
     )
     name = str(_first(given.get("event_name")) or "")
@@ -138,7 +152,7 @@ def _from_json(content: Any) -> Notice:
         t90_s=None if given.get("t90") is None else float(given["t90"]),
         sky_map=base64.b64decode(given["healpix_file"]) if given.get("healpix_file") else None,
     )
-    is_long = str(given.get("duration_class")).lower() == "long"
+    is_long = _word(given.get("duration_class")) == "long"
     return Notice(role, instrument, str(_first(given.get("id")) or ""), burst, is_long)
 
 
@@ -189,7 +203,8 @@ def _from_classic_text(text: str) -> Notice:
 
 
 def read_notice(path: Path) -> Notice:
-    text = read_text(path).strip()
+    if not (text := read_text(path).strip()):
+        raise BadInput(f"the notice {path} is empty; give the whole file")
     content = parse_xml(text, path) if text.startswith("<") else parse_json(text, path) if text[:1] in "{[" else None
     try:
         if isinstance(content, Element):
