@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import sys
 from collections.abc import Callable
 
@@ -37,7 +38,9 @@ def exit_status_of(program: str, action: Callable[[], None]) -> int:
         action()
     except (GrbcohError, OSError) as error:
         print(f"{program}: error: {' '.join(str(error).split())}", file=sys.stderr)
-        return getattr(error, "exit_status", 1)
+        if isinstance(error, GrbcohError):
+            return error.exit_status
+        return BadInput.exit_status if error.errno == errno.ENAMETOOLONG else 1
     except KeyboardInterrupt:
         print(f"{program}: interrupted", file=sys.stderr)
         return 130

@@ -262,3 +262,8 @@ def test_a_newer_format_is_refused(tmp_path, capsys):
     (folder / "analysis.json").write_text(json.dumps(read_json(folder, "analysis.json") | {"format_version": 99}))
     assert grbcoh("run", folder) == 2
     assert "upgrade" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["--site", "--strain", "--bank", "--catalog"])
+def test_an_overlong_file_name_is_bad_input(tmp_path, capsys, flag):
+    assert_refused(capsys, tmp_path / "run", ["--grb", "100928A", flag, "a" * 400], 2, "a" * 400)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
 from importlib.resources import files
@@ -67,7 +68,7 @@ def built_in_sites() -> dict[str, Path]:
 
 def _values(name_or_path: str, may_extend: bool = True) -> dict[str, Any]:
     path = built_in_sites().get(name_or_path, Path(name_or_path))
-    if not path.is_file():
+    if not os.path.isfile(path):  # Path.is_file raises for an overlong name
         raise BadInput(f"there is no site {name_or_path!r}; give one of {', '.join(built_in_sites())}, or a TOML file")
     values = lower_cased(read_toml(path))
     base = values.pop("extends", None) if may_extend else None
