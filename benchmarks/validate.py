@@ -39,19 +39,21 @@ BODY = f"{{mass_sigma=0.03, mass_min={LIGHTEST}, mass_max={HEAVIEST}, spin_max=0
 REDUCED = settings(
     {f"bank.mass{body}_{end}": mass for body in (1, 2) for end, mass in (("min", LIGHTEST), ("max", HEAVIEST))}
     | {"injections.sets.bns.primary": BODY, "injections.sets.bns.secondary": BODY, "injections.sets.nsbh.count": 0}
-    | {"injections.sets.bns.distance_min_mpc": 5, "injections.sets.bns.distance_max_mpc": 28}
-    | {"injections.sets.bns.count": 200, "injections.per_job": 1000, "bank.chunks": 1, "slides.per_job": "all"}
+    | {"injections.sets.bns.distance_min_mpc": 6, "injections.sets.bns.distance_max_mpc": 38}
+    | {"injections.sets.bns.count": 500, "injections.per_job": 1000, "bank.chunks": 1, "slides.per_job": "all"}
 )
 SHORT = ["--long-slides", "0"]
 GLITCHY, UNRESTRICTED = settings({"simulation.glitches_per_hour": 120}), ["--polarization", "unrestricted"]
 PATCH, CENTRE, TWO_SITES = ["--sky-error", "5"], settings({"sky.centre_only": "true"}), ["--ifos", "H1", "L1"]
 LOUD = settings({"injections.sets.bns.distance_min_mpc": 1.5, "injections.sets.bns.distance_max_mpc": 10})
+LOUD += ["--injections", "200"]
 FOLLOWED = settings({"conditioning.drift_window_s": 32})
 CUTS = {"null": "null_cut", "frequency bins": "bins_cut", "autocorrelation": "auto_cut", "template bank": "bank_cut"}
 
 
-def with_cuts_off(*names: str) -> list[str]:
-    off = {f"search.{CUTS[name]}": 1e9 if name == "null" else 0 for name in names}
+def with_cut_off(name: str) -> list[str]:
+    """The null test goes with its re-weighting, which alone would hide the cut."""
+    off = {"search.null_cut": 1e9, "search.null_knee": 1e9} if name == "null" else {f"search.{CUTS[name]}": 0}
     return [*GLITCHY, "--injections", "0", *settings(off)]
 
 
@@ -61,7 +63,7 @@ RUNS = {
     "glitchy": GLITCHY,
     "glitchy-unrestricted": GLITCHY + UNRESTRICTED,
     "centre": SHORT + PATCH + CENTRE,
-    "patch": SHORT + PATCH,
+    "patch": PATCH,
     "two-point": SHORT + TWO_SITES,
     "two-centre": SHORT + TWO_SITES + PATCH + CENTRE,
     "two-patch": SHORT + TWO_SITES + PATCH,
@@ -69,7 +71,7 @@ RUNS = {
     "coincident": SHORT + UNRESTRICTED + settings({"search.single_threshold": 5.5}),
     "loud-point": SHORT + LOUD,
     "loud-patch": SHORT + LOUD + PATCH,
-    **{f"without-{setting}": with_cuts_off(name) for name, setting in CUTS.items()},
+    **{f"without-{setting}": with_cut_off(name) for name, setting in CUTS.items()},
 }
 DRIFT = settings({"simulation.drift_amplitude": 0.2})
 RUNS |= {"drifting": DRIFT, "drifting-corrected": DRIFT + FOLLOWED, "gaussian-corrected": FOLLOWED}
@@ -133,7 +135,7 @@ def distance_change(first: Finished, second: Finished, false_alarm: float | None
 def slide_agreement(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
     for noise in "gaussian", "glitchy":
         each, slid = runs[noise], runs[noise].background
-        threshold, unslid = each.at_false_alarm(0.004), slid["long_slide"] == 0
+        threshold, unslid = each.run.analysis.settings.search.coherent_threshold, slid["long_slide"] == 0
         counts = []
         for name, chosen in ("zero lag", unslid & (slid["short_slide"] == 0)), ("short slides", unslid):
             expected = chosen.sum() * np.mean(each.statistic[~chosen] >= threshold)
@@ -168,13 +170,11 @@ def sky_findings(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
             name,
             f"{each.run.analysis.sky_points} points, threshold {found['threshold']:.2f}, {peak}, Mpc {found['mpc']}",
         )
-    for first, second in (
-        ("patch", "gaussian"),
-        ("two-patch", "two-point"),
-        ("two-line", "two-patch"),
-        ("gaussian", "coincident"),
-    ):
-        yield f"{first} against {second}", distance_change(runs[first], runs[second])
+    for first, second in ("patch", "gaussian"), ("two-patch", "two-point"), ("two-line", "two-patch"):
+        changes = (distance_change(runs[first], runs[second], false_alarm) for false_alarm in (None, 1e-3))
+        yield f"{first} against {second}", "{} at the loudest short slide, {} at 1e-3".format(*changes)
+    yield "coherent against coincident", distance_change(runs["gaussian-unrestricted"], runs["coincident"], 1e-3)
+    yield "the patch's loudest trials", str(np.sort(runs["patch"].statistic)[::-1][:6].round(2))
 
 
 def loud_recovery(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
@@ -192,12 +192,10 @@ def loud_recovery(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
 def consistency_tests(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
     everything = runs["glitchy"].statistic
     for name, setting in CUTS.items():
-        without = runs[f"without-{setting}"].statistic
-        let_in = without[without > everything]
-        yield (
-            f"without the {name} cut",
-            f"{len(let_in)} trials louder, {np.sum(let_in > 6.5)} above 6.5, up to {let_in.max(initial=0):.2f}",
-        )
+        without = runs[f"without-{setting}"].background["triggers"]
+        let_in = without[without["reweighted_snr"] > everything]
+        loudest = (f"{field} {let_in[field].max(initial=0):.2f}" for field in ("reweighted_snr", "coherent_snr"))
+        yield f"without the {name} cut", f"{len(let_in)} trials louder, up to {' and '.join(loudest)}"
     for noise in "gaussian", "glitchy":
         recovered = runs[noise].injections[1]
         cuts = recovered["trigger"]["cut"][np.linalg.norm(recovered["optimal_snr"], axis=1) >= 9]
@@ -223,7 +221,8 @@ def figure(runs: Mapping[str, Finished]) -> Figure:
     for name, colour in zip(list(RUNS)[:4], colours, strict=True):
         draw_false_alarm_curve(models, runs[name].statistic, name, colour)
     for axes, title in (slides, "Slides, with glitches"), (models, "Circular and unrestricted"):
-        axes.set(title=title, xlabel="Re-weighted SNR", ylabel="False-alarm probability", yscale="log", ylim=(1e-6, 1))
+        axes.set(title=title, xlabel="Re-weighted SNR", ylabel="False-alarm probability", yscale="log")
+        axes.set(xlim=(5.8, 8), ylim=(1e-6, 0.1))
     for axes, title, names in (
         (three, "H1 L1 V1", ("gaussian", "centre", "patch", "coincident")),
         (two, "H1 L1", ("two-point", "two-centre", "two-patch", "two-line")),
@@ -234,6 +233,8 @@ def figure(runs: Mapping[str, Finished]) -> Figure:
             draw_efficiency(
                 axes, runs[name].exclusion(), name.removeprefix("two-").replace("gaussian", "point"), colour
             )
+        for label in list(axes.texts):  # of the exclusion distances, which overlap here
+            label.remove()
     for axes in whole.axes:
         axes.legend(fontsize="small")
     whole.suptitle("SIMULATED data")
