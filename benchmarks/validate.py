@@ -113,6 +113,12 @@ class Finished:
         injections, recovered = (each[chosen] for each in self.injections)
         return exclusion(injections, recovered, self.loudest_short_slide if threshold is None else threshold, NO_ERRORS)
 
+    def mean_reach_mpc(self, threshold: float, chosen: np.ndarray) -> float:
+        """From the area under the efficiency against log distance. Every injection counts, so it scatters little."""
+        drawn = self.run.analysis.settings.injections.sets["bns"]
+        found = np.mean(surviving_statistic(self.injections[1][chosen]) > threshold)
+        return drawn.distance_min_mpc * (drawn.distance_max_mpc / drawn.distance_min_mpc) ** found
+
     def nearby_efficiency(self) -> str:
         injections, recovered = self.injections
         found = surviving_statistic(recovered)[injections["distance_mpc"] < 10] > self.loudest_short_slide
@@ -120,16 +126,19 @@ class Finished:
 
 
 def distance_change(first: Finished, second: Finished, false_alarm: float | None = None) -> str:
-    """Of the 50% distance. Both runs have the same injections, so they are resampled together."""
+    """Of the 50% distance, and of the mean reach. The runs share their injections, which are resampled together."""
     rng, count = np.random.default_rng(0), len(first.injections[0])
-    thresholds = [each.at_false_alarm(false_alarm) if false_alarm else None for each in (first, second)]
-    ratios = []
-    for chosen in (np.arange(count), *rng.integers(count, size=(RESAMPLINGS, count))):
-        ours, theirs = (
-            each.exclusion(at, chosen)["mpc"]["50"] for each, at in zip((first, second), thresholds, strict=True)
+    samples, distances = (np.arange(count), *rng.integers(count, size=(RESAMPLINGS, count))), []
+    for each in first, second:
+        at = each.at_false_alarm(false_alarm) if false_alarm else each.loudest_short_slide
+        distances.append(
+            [(each.exclusion(at, chosen)["mpc"]["50"], each.mean_reach_mpc(at, chosen)) for chosen in samples]
         )
-        ratios.append(ours / theirs if ours and theirs else np.nan)
-    return f"{100 * (ratios[0] - 1):+.1f} ± {100 * np.nanstd(ratios):.1f}%"
+    ours, theirs = np.array(distances, float)
+    return ", ".join(
+        f"{name} {100 * (ratios[0] - 1):+.1f} ± {100 * np.nanstd(ratios):.1f}%"
+        for name, ratios in zip(("50% distance", "mean reach"), (ours / theirs).T, strict=True)
+    )
 
 
 def slide_agreement(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
@@ -158,7 +167,7 @@ def circular_gain(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
         change = distance_change(circular, free, 1e-3)
         yield (
             f"circular, {noise}",
-            f"above {threshold:.2f}, {ratio:.1f} ± {error:.1f} times lower; distance at 1e-3 {change}",
+            f"above {threshold:.2f}, {ratio:.1f} ± {error:.1f} times lower; at 1e-3, {change}",
         )
 
 
@@ -172,7 +181,7 @@ def sky_findings(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
         )
     for first, second in ("patch", "gaussian"), ("two-patch", "two-point"), ("two-line", "two-patch"):
         changes = (distance_change(runs[first], runs[second], false_alarm) for false_alarm in (None, 1e-3))
-        yield f"{first} against {second}", "{} at the loudest short slide, {} at 1e-3".format(*changes)
+        yield f"{first} against {second}", "at the loudest short slide, {}; at 1e-3, {}".format(*changes)
     yield "coherent against coincident", distance_change(runs["gaussian-unrestricted"], runs["coincident"], 1e-3)
     yield "the patch's loudest trials", str(np.sort(runs["patch"].statistic)[::-1][:6].round(2))
 
@@ -209,7 +218,7 @@ def drift_gain(runs: Mapping[str, Finished]) -> Iterator[tuple[str, str]]:
         thresholds = f"{plain.at_false_alarm(1e-3):.2f} to {corrected.at_false_alarm(1e-3):.2f}"
         yield (
             f"following the level, {noise}",
-            f"at 1e-3 the threshold goes from {thresholds}, the distance {distance_change(corrected, plain, 1e-3)}",
+            f"at 1e-3 the threshold goes from {thresholds}; {distance_change(corrected, plain, 1e-3)}",
         )
 
 
