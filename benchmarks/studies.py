@@ -99,10 +99,13 @@ def narrowing_loss(out: Path, set_name: str) -> str:
     )
 
 
-def loud_injection_cost(out: Path) -> str:
-    run = run_nodes(
-        out / "cost", PREPARATION, ["--sky-error", "5", "--injections", "6", *settings({"data.span_s": 1500})]
-    )
+def loud_injection_cost(out: Path, spinning: bool) -> str:
+    """The paper's bank covers its populations only once their spins are taken away."""
+    words = ["--sky-error", "5", "--injections", "6", *settings({"data.span_s": 1500})]
+    if not spinning:
+        bodies = (f"{name}.{body}" for name in ("bns", "nsbh") for body in ("primary", "secondary"))
+        words += settings({f"injections.sets.{body}.spin_max": 0 for body in bodies})
+    run = run_nodes(out / "cost", PREPARATION, words)
     search, lines = injection_search(run), []
     for set_name in run.analysis.settings.injections.sets:
         injections = run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
@@ -113,7 +116,11 @@ def loud_injection_cost(out: Path) -> str:
             for injection in injections:
                 search.recover(injection, "SpinTaylorT4")
             costs_s.append((time.process_time() - start_s) / len(injections))
-        lines.append("{} on a 15 degree patch: {:.2f} s at SNR 8, {:.2f} s at SNR 100".format(set_name, *costs_s))
+        lines.append(
+            "{} {} on a 15 degree patch: {:.2f} s at SNR 8, {:.2f} s at SNR 100".format(
+                "spinning" if spinning else "covered", set_name, *costs_s
+            )
+        )
     return "\n".join(lines)
 
 
@@ -172,7 +179,7 @@ def main() -> None:
         studies.append(pool.submit(spinning_bank_gain, out))
         for study in studies:
             print(study.result(), flush=True)
-    print(loud_injection_cost(out))
+    print(*(loud_injection_cost(out, spinning) for spinning in (False, True)), sep="\n")
 
 
 if __name__ == "__main__":

@@ -50,18 +50,26 @@ static int allocate_windows(const Network *network, Windows *windows) {
     return 1;
 }
 
-INLINE void fill_windows(const Network *network, const int32_t *trials, int64_t start, Windows *windows) {
+/* Returns a bound on the coherent power at any point and time of the stretch. */
+INLINE float fill_windows(const Network *network, const int32_t *trials, int64_t start, Windows *windows) {
+    float bound = 0;
     for (int d = 0; d < network->detectors; d++) {
         const Series *series = network->series + d;
         int64_t first = -series->reach - 1, end = STRETCH + series->reach + 2;
         cfloat *snr = windows->snr[d];
-        for (int64_t i = first; i < end; i++) snr[i] = snr_at(series, trials[d], start + i);
+        float most = 0;
+        for (int64_t i = first; i < end; i++) {
+            snr[i] = snr_at(series, trials[d], start + i);
+            most = power(snr[i]) > most ? power(snr[i]) : most;
+        }
+        bound += most;
         for (int64_t i = first; i < end - 1; i++) {
             float here = power(snr[i]), next = power(snr[i + 1]);
             windows->bracket[d][i] = here > next ? here : next;
             windows->loud[d][i] = windows->bracket[d][i] >= (float)network->bracket_power;
         }
     }
+    return bound * (float)network->bracket_gain;
 }
 
 /* Replace *best if the network is more coherent at this point and time, and passes the single-detector thresholds. */
@@ -94,8 +102,8 @@ INLINE void try_point(const Network *network, const Windows *windows, int64_t po
 /* For each time of a stretch, the most coherent of a run of sky points; power 0 where none reaches the bar. */
 INLINE void best_by_time(const Network *network, const int32_t *trials, int64_t start, int64_t first_point,
                          int64_t end_point, float bar, Windows *windows, Peak best[STRETCH]) {
-    fill_windows(network, trials, start, windows);
     for (int time = 0; time < STRETCH; time++) best[time].power = 0, best[time].sample = start + time;
+    if (fill_windows(network, trials, start, windows) < bar) return;
     for (int64_t point = first_point; point < end_point; point++) {
         bytes loud = {0};
         for (int d = 0; d < network->detectors; d++)

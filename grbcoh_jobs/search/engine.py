@@ -87,15 +87,16 @@ class CoherentSearch:
         sources = np.ascontiguousarray(trials.sources, np.int32)
         if sources.min() < 0 or sources.max() >= trials.count or sources.shape[1] != len(whitened):
             raise ValueError("a trial's sources lie outside the data")
-        bar_snr = self._peak_finder.bar_snr(standings.loudest["reweighted_snr"])
+        to_beat = standings.loudest["reweighted_snr"]  # a view, which follows the standings
+        bar_snr = self._peak_finder.bar_snr(to_beat)
         for filtered in self.filter_bank(whitened, trials, bank):
-            peaks = self._peak_finder.find(filtered.filters, filtered.sigma, sources, bar_snr)
+            peaks = self._peak_finder.find(filtered.filters, filtered.sigma, sources, bar_snr, to_beat)
             if peaks is not None:
                 triggers = self._records(peaks, filtered.template, trials)
                 nearest = np.round(self._peak_finder.delay_samples(peaks.directions)).astype(int)
                 test_inputs = sources[peaks.rows], peaks.samples[:, None] + nearest, peaks.basis
                 rank_triggers(standings, triggers, peaks.rows, test_inputs, filtered.tests, self.settings)
-                bar_snr[peaks.rows] = self._peak_finder.bar_snr(standings.loudest["reweighted_snr"][peaks.rows])
+                bar_snr[peaks.rows] = self._peak_finder.bar_snr(to_beat[peaks.rows])
             yield int(filtered.template["id"])
 
     def filter_bank(

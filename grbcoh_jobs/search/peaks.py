@@ -19,6 +19,8 @@ from grbcoh_jobs.sky.network import Network
 GAIN_BETWEEN_SAMPLES = 1.04
 # A signal loses less than this at its best grid point. Capping the gain keeps pruning exact.
 MAX_REFINEMENT_GAIN = 1.25
+# So that rounding cannot hide a trigger that ties with the one to beat.
+TIE_MARGIN = 0.9999
 
 
 @dataclass(frozen=True)
@@ -108,9 +110,14 @@ class PeakFinder:
         return np.maximum(to_beat, self._settings.coherent_threshold).astype(np.float32)
 
     def find(
-        self, filters: Sequence[DetectorFilter], sigma: np.ndarray, sources: np.ndarray, bar_snr: np.ndarray
+        self,
+        filters: Sequence[DetectorFilter],
+        sigma: np.ndarray,
+        sources: np.ndarray,
+        bar_snr: np.ndarray,
+        to_beat: np.ndarray,
     ) -> Peaks | None:
-        """Local maxima in time, in each row of ``sources``, that pass the single-detector thresholds and the bar."""
+        """Local maxima in time, in each row of ``sources``, that pass the thresholds and can reach ``to_beat``."""
         basis = self._basis(self._table, sigma)
         network = self._kernel_network(filters, self._table, basis)
         search = network, len(sources), sources, bar_snr
@@ -123,9 +130,13 @@ class PeakFinder:
         found = self._buffer[:count].copy()
         directions, basis = self._table.directions[found["point"]], basis[found["point"]]
         if self._grid.refine_radius_rad:
-            self._refine(filters, sigma, sources, found, directions, basis)
+            least_power = TIE_MARGIN * to_beat[found["row"]] ** 2
+            self._refine(filters, sigma, sources, found, least_power, directions, basis)
+            if not (can_win := found["power"] >= least_power).any():
+                return None
+            found, directions, basis = found[can_win], directions[can_win], basis[can_win]
         if self._circular:
-            basis = basis[np.arange(count), found["handedness"], None]
+            basis = basis[np.arange(len(found)), found["handedness"], None]
         snr = found["snr"][:, : len(filters)]
         return Peaks(found["row"], found["sample"], snr, directions, basis, found["handedness"])
 
@@ -135,6 +146,7 @@ class PeakFinder:
         sigma: np.ndarray,
         sources: np.ndarray,
         found: np.ndarray,
+        least_power: np.ndarray,
         directions: np.ndarray,
         basis: np.ndarray,
     ) -> None:
@@ -151,7 +163,7 @@ class PeakFinder:
         table = SkyTable.joined([self._refinement_tables[point] for point in points.tolist()])
         fine_basis, points_each = self._basis(table, sigma), len(table.shifts) // len(points)
         moved = found[loud]
-        moved["point"] = table_of * points_each
+        moved["point"], moved["power"] = table_of * points_each, np.maximum(moved["power"], least_power[loud])
         network = self._kernel_network(filters, table, fine_basis)
         if kernels.refine_peaks(network, points_each, sources, len(moved), moved) < 0:
             raise MemoryError

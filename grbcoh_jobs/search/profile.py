@@ -70,8 +70,14 @@ class PowerProfile:
         np.cumsum(self.shares, axis=1, dtype=float, out=below[:, 1:])
         bounds_hz = np.arange(below.shape[1]) * FREQUENCY_CELL_HZ
         edges_hz = np.array([np.interp(np.arange(1, bins) / bins * row[-1], row, bounds_hz) for row in below])
-        cells = min(int((edges_hz.max() + EDGE_HZ) / FREQUENCY_CELL_HZ), self.shares.shape[1])
-        offsets_hz = (edges_hz[..., None] - (bounds_hz[:cells] + FREQUENCY_CELL_HZ / 2)).astype(np.float32)
-        windows = smooth_step(offsets_hz / EDGE_HZ + 0.5)
-        weighted = windows * self.shares[:, None, :cells]
-        return edges_hz, weighted.sum(axis=-1).astype(float), (weighted @ windows.mT).astype(float)
+        # Below the few cells that an edge cuts, its window and those of all higher edges are 1.
+        first = np.maximum((edges_hz - EDGE_HZ / 2) // FREQUENCY_CELL_HZ, 0).astype(int)
+        cut = first[..., None] + np.arange(round(EDGE_HZ / FREQUENCY_CELL_HZ) + 1)
+        detector, last = np.arange(len(below))[:, None], self.shares.shape[1]
+        cut_shares = self.shares[detector[..., None], np.minimum(cut, last - 1)] * (cut < last)
+        windows = smooth_step(
+            (edges_hz[:, None, :, None] - (cut[:, :, None] + 0.5) * FREQUENCY_CELL_HZ) / EDGE_HZ + 0.5
+        )
+        weighted, whole = np.einsum("diic->dic", windows) * cut_shares, below[detector, first]
+        with_higher = np.triu(whole[..., None] + np.einsum("dic,dijc->dij", weighted, windows))
+        return edges_hz, whole + weighted.sum(axis=-1), with_higher + np.triu(with_higher, 1).mT
