@@ -22,12 +22,15 @@ typedef struct {
     cfloat snr[MAX_DETECTORS];
 } Peak;
 
-enum { STRETCH = CELL + 2 }; /* a cell and one neighbour each side */
+enum { STRETCH = CELL + 2 };                      /* a cell and one neighbour each side */
+enum { VECTORS = (STRETCH + LANES - 1) / LANES }; /* that hold it */
 typedef int8_t bytes __attribute__((vector_size(32), aligned(1), may_alias));
 
 /* Each detector's SNR on the trigger grid around one stretch of geocentre time. Index 0 is the stretch's start. */
 typedef struct {
     void *memory;
+    const int32_t *trials; /* and start: what they hold now */
+    int64_t start;
     cfloat *snr[MAX_DETECTORS];
     float *bracket[MAX_DETECTORS]; /* the greater power of this sample and the next */
     int8_t *loud[MAX_DETECTORS];
@@ -39,6 +42,7 @@ static int allocate_windows(const Network *network, Windows *windows) {
         if (network->series[d].reach > reach) reach = network->series[d].reach;
     int64_t lead = reach + DELAY_TAPS, size = 4 * (lead + sizeof(bytes));
     int64_t each = size * (sizeof(cfloat) + sizeof(float) + sizeof(int8_t));
+    windows->trials = NULL, windows->start = 0;
     if (!(windows->memory = calloc(MAX_DETECTORS, each))) return 0;
     for (int d = 0; d < network->detectors; d++) {
         cfloat *snr = (cfloat *)((char *)windows->memory + d * each);
@@ -52,22 +56,26 @@ static int allocate_windows(const Network *network, Windows *windows) {
 
 /* Returns a bound on the coherent power at any point and time of the stretch. */
 INLINE float fill_windows(const Network *network, const int32_t *trials, int64_t start, Windows *windows) {
+    const int follows = trials == windows->trials && start == windows->start + CELL;
+    windows->trials = trials, windows->start = start;
     float bound = 0;
     for (int d = 0; d < network->detectors; d++) {
         const Series *series = network->series + d;
         int64_t first = -series->reach - 1, end = STRETCH + series->reach + 2;
         cfloat *snr = windows->snr[d];
-        float most = 0;
-        for (int64_t i = first; i < end; i++) {
-            snr[i] = snr_at(series, trials[d], start + i);
-            most = power(snr[i]) > most ? power(snr[i]) : most;
-        }
-        bound += most;
+        if (follows) memmove(snr + first, snr + first + CELL, (end - first - CELL) * sizeof *snr);
+        for (int64_t i = follows ? end - CELL : first; i < end; i++) snr[i] = snr_at(series, trials[d], start + i);
+        float *restrict bracket = windows->bracket[d];
+        int8_t *restrict loud = windows->loud[d];
+        const float loud_power = network->bracket_power;
         for (int64_t i = first; i < end - 1; i++) {
             float here = power(snr[i]), next = power(snr[i + 1]);
-            windows->bracket[d][i] = here > next ? here : next;
-            windows->loud[d][i] = windows->bracket[d][i] >= (float)network->bracket_power;
+            bracket[i] = here > next ? here : next;
+            loud[i] = bracket[i] >= loud_power;
         }
+        float most = bracket[end - 2];
+        for (int64_t i = first; i < end - 1; i += 2) most = bracket[i] > most ? bracket[i] : most;
+        bound += most;
     }
     return bound * (float)network->bracket_gain;
 }
@@ -76,11 +84,6 @@ INLINE float fill_windows(const Network *network, const int32_t *trials, int64_t
 INLINE void try_point(const Network *network, const Windows *windows, int64_t point, int time, float bar, Peak *best) {
     const int detectors = network->detectors;
     const int32_t *shifts = network->shifts + point * detectors;
-    float bound = 0;
-    for (int d = 0; d < detectors; d++) bound += windows->bracket[d][time + shifts[d]];
-    bound *= (float)network->bracket_gain;
-    if (bound < bar || bound <= best->power) return;
-
     cfloat snr[MAX_DETECTORS] = {{0}}, along[2] = {{0}};
     int passing = 0;
     for (int d = 0; d < detectors; d++) {
@@ -110,8 +113,18 @@ INLINE void best_by_time(const Network *network, const int32_t *trials, int64_t 
             loud += *(const bytes *)(windows->loud[d] + network->shifts[point * network->detectors + d]);
         bytes enough = loud >= (int8_t)network->detectors_needed;
         if (!ANY(enough)) continue;
+        float bound[VECTORS * LANES] = {0};
+        for (int d = 0; d < network->detectors; d++) {
+            const float *bracket = windows->bracket[d] + network->shifts[point * network->detectors + d];
+            for (int i = 0; i < VECTORS * LANES; i += LANES) *(vec *)(bound + i) += LOAD(bracket + i);
+        }
+        ivec can_pass = {0};
+        for (int i = 0; i < VECTORS * LANES; i += LANES)
+            can_pass |= (*(vec *)(bound + i) *= (float)network->bracket_gain) >= bar;
+        if (!ANY(can_pass)) continue;
         for (int time = 0; time < STRETCH; time++)
-            if (enough[time]) try_point(network, windows, point, time, bar, best + time);
+            if (enough[time] && bound[time] >= bar && bound[time] > best[time].power)
+                try_point(network, windows, point, time, bar, best + time);
     }
 }
 
