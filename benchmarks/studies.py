@@ -20,6 +20,7 @@ from grbcoh_jobs import cli as job_cli
 from grbcoh_jobs import paths
 from grbcoh_jobs.background.significance import significance
 from grbcoh_jobs.injections.efficiency import surviving_statistic
+from grbcoh_jobs.injections.recovery import LOUD_SNR
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
 
@@ -84,7 +85,7 @@ def narrowing_loss(out: Path, set_name: str) -> str:
     """The paper's bank and population, with the usual window of templates and a wider one."""
 
     def recover(window: int, chosen: np.ndarray | slice) -> np.ndarray:
-        words = ["--injections", "60", *settings({"data.span_s": 1500, "injections.template_window": window})]
+        words = ["--injections", "100", *settings({"data.span_s": 1500, "injections.template_window": window})]
         run = run_nodes(out / f"window-{set_name}", PREPARATION, words)
         search, drawn = injection_search(run), run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
         return np.array([search.recover(injection, "SpinTaylorT4") for injection in drawn[chosen]])
@@ -92,10 +93,11 @@ def narrowing_loss(out: Path, set_name: str) -> str:
     recovered = recover(1, slice(None))
     findable = np.linalg.norm(recovered["optimal_snr"], axis=1) >= FOUND_SNR - 1
     usual, wide = surviving_statistic(recovered[findable]), surviving_statistic(recover(WIDE_WINDOW, findable))
-    found = wide > FOUND_SNR
+    found, loud = wide > FOUND_SNR, wide > LOUD_SNR
     return (
         f"{set_name}: of {len(wide)}, a window {WIDE_WINDOW} times as wide finds {found.sum()} and the usual one "
-        f"{np.sum(usual > FOUND_SNR)}; mean loss of re-weighted SNR {1 - np.mean(usual[found] / wide[found]):.2%}"
+        f"{np.sum(usual > FOUND_SNR)}; mean loss of re-weighted SNR {1 - np.mean(usual[found] / wide[found]):.2%}, "
+        f"and {1 - np.mean(usual[loud] / wide[loud]):.2%} for the {loud.sum()} above {LOUD_SNR}"
     )
 
 

@@ -117,7 +117,8 @@ class Finished:
         """From the area under the efficiency against log distance. Every injection counts, so it scatters little."""
         drawn = self.run.analysis.settings.injections.sets["bns"]
         found = np.mean(surviving_statistic(self.injections[1][chosen]) > threshold)
-        return drawn.distance_min_mpc * (drawn.distance_max_mpc / drawn.distance_min_mpc) ** found
+        nearest_mpc, farthest_mpc = np.array([drawn.distance_min_mpc, drawn.distance_max_mpc])
+        return nearest_mpc * (farthest_mpc / nearest_mpc) ** found
 
     def nearby_efficiency(self) -> str:
         injections, recovered = self.injections

@@ -1,16 +1,20 @@
 """Injection populations and waveforms, and the distances that follow from them."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from runs import plan, read_arrays, read_json, run_here, settings, write_bank
-from scenes import DEC_DEG, GPS, HLV, RA_DEG, lal_signal, model_whitener
+from scenes import DEC_DEG, GPS, HLV, RA_DEG, Scene, lal_signal, model_whitener
 from scipy import stats
 
+from grbcoh_jobs.bank.templates import make_bank
 from grbcoh_jobs.injections.efficiency import amplitude_factors, exclusion, outcomes
 from grbcoh_jobs.injections.population import INJECTION, draw_binaries, inspiral_snrs
-from grbcoh_jobs.injections.recovery import recovery_dtype
+from grbcoh_jobs.injections.recovery import recovery_dtype, search_outwards, templates_near
 from grbcoh_jobs.injections.signals import detector_signals
 from grbcoh_jobs.report import injection_plots
+from grbcoh_jobs.search.engine import Trials
 from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.settings import InjectionSettings, SearchSettings
 from grbcoh_jobs.sky.network import Network
@@ -170,3 +174,21 @@ def test_a_campaign_follows_the_sensitivity(tmp_path, run):
     ]
     assert efficiency[0] > 0.95
     assert efficiency[-1] < 0.25
+
+
+@pytest.mark.parametrize(("snr", "tries_all"), [(9, True), (60, False)])
+def test_only_a_loud_signal_ends_the_search_early_and_keeps_its_best_template(snr, tries_all):
+    scene, tried = Scene(duration_s=32), []
+    scene.inject(snr, masses=(6.0, 2.0))
+    bank = make_bank(np.linspace(5.2, 6.8, 300), np.full(300, 2.0), f_lower_hz=40)
+    templates = templates_near({"mass1": 6.0, "mass2": 2.0}, bank, window=10)
+    search, data = scene.search(), (scene.whitened(), Trials.single(GPS - 0.25, 0.5, 3))
+    whole = search.run(*data, templates).loudest[0]
+
+    def counted_run(whitened, window, part, so_far):
+        tried.extend(part["id"])
+        return search.run(whitened, window, part, so_far)
+
+    assert search_outwards(SimpleNamespace(run=counted_run), *data, templates).loudest[0] == whole
+    assert whole["coherent_snr"] > 0.7 * snr
+    assert (sorted(tried) == sorted(bank["id"])) == tries_all

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from grbcoh_jobs.bank.templates import chirp_mass, durations_s
 from grbcoh_jobs.injections.signals import detector_signals
 from grbcoh_jobs.search.engine import CoherentSearch, Trials
 from grbcoh_jobs.search.filter import FILTER_PAD_S
+from grbcoh_jobs.search.ranking import Standings
 from grbcoh_jobs.search.triggers import Cut, trigger_dtype
 from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.strain.bandpass import band_pass
@@ -27,6 +29,9 @@ WINDOW_S = 0.5
 NARROW_HALF_WIDTH = 0.02
 NARROW_HALF_WIDTH_MAX = 0.6
 FEWEST_TEMPLATES = 50
+# A signal this loud rings, and has to be tested in, every template of its window; the far ones do not win.
+LOUD_SNR = 12
+WINDOW_PARTS = 6
 
 
 def recovery_dtype(detectors: int) -> np.dtype:
@@ -41,6 +46,22 @@ def templates_near(injection: np.void, bank: np.ndarray, window: float) -> np.nd
     distance = np.abs(np.log(chirp_mass(bank["mass1"], bank["mass2"]) / mass))
     half_width = window * min(NARROW_HALF_WIDTH * (mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX)
     return bank[np.argsort(distance, kind="stable")[: max(FEWEST_TEMPLATES, np.sum(distance <= half_width))]]
+
+
+def search_outwards(
+    search: CoherentSearch, whitened: Sequence[TimeSeries], window: Trials, templates: np.ndarray
+) -> Standings:
+    """Try ``templates`` part by part, and stop at a part that adds nothing to a loud survivor."""
+    standings = Standings(1, len(whitened))
+    part = size = max(FEWEST_TEMPLATES, math.ceil(len(templates) / WINDOW_PARTS))
+    while len(templates):
+        before = standings.loudest["reweighted_snr"][0]
+        search.run(whitened, window, templates[:size], standings)
+        if LOUD_SNR <= standings.loudest["reweighted_snr"][0] == before:
+            break
+        rings = max(standings.loudest["coherent_snr"][0], standings.loudest_cut["coherent_snr"][0]) >= LOUD_SNR
+        templates, size = templates[size:], part if rings else len(templates)  # each part transforms the data anew
+    return standings
 
 
 class InjectionSearch:
@@ -111,7 +132,7 @@ class InjectionSearch:
         return result
 
     def _loudest(self, whitened: list[TimeSeries], window: Trials, templates: np.ndarray) -> np.void:
-        standings = self._search.run(whitened, window, templates)
+        standings = search_outwards(self._search, whitened, window, templates)
         for trigger in standings.loudest[0], standings.loudest_cut[0]:
             if trigger["coherent_snr"] > 0:
                 return trigger

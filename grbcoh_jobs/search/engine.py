@@ -73,9 +73,11 @@ class CoherentSearch:
         self._inverse_psds = cell_inverse_psds(whiteners)
         self._taps: dict[int, np.ndarray] = {}
 
-    def run(self, whitened: Sequence[TimeSeries], trials: Trials, bank: np.ndarray) -> Standings:
+    def run(
+        self, whitened: Sequence[TimeSeries], trials: Trials, bank: np.ndarray, so_far: Standings | None = None
+    ) -> Standings:
         """The loudest trigger of each row of ``trials.sources``. It does not depend on the order of the bank."""
-        standings = Standings(len(trials.sources), len(whitened))
+        standings = so_far or Standings(len(trials.sources), len(whitened))
         if len(trials.sources):
             deque(self.steps(whitened, trials, bank, standings), maxlen=0)
         return standings

@@ -65,7 +65,7 @@ def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray
     _require(path, in_range, "has a mass that is not in solar masses, from {:g} to {:g}".format(*MASS_RANGE))
     _require(path, np.maximum(np.abs(spin1z), np.abs(spin2z)) <= 1, "has a spin outside -1 to 1")
     _require(path, np.isfinite(f_lower_hz), "has no finite f_lower")
-    _require(path, sum(np.abs(numbers.get(name, zeros)) for name in IN_PLANE_SPINS) == 0, "precesses")
+    _require(path, np.all([numbers.get(name, zeros) == 0 for name in IN_PLANE_SPINS], axis=0), "precesses")
     bank = templates_of(settings, np.maximum(f_lower_hz, f_low_hz), mass1, mass2, spin1z, spin2z)
     if names is not None:
         distinct, index = np.unique(names.astype(str), return_inverse=True)

@@ -27,8 +27,9 @@ class _PatientSession(requests.Session):
         self._timeout_s = timeout_s
 
     def send(self, request: requests.PreparedRequest, **options: Any) -> requests.Response:
+        options["timeout"] = self._timeout_s
         try:
-            reply = super().send(request, **options | {"timeout": self._timeout_s})
+            reply = super().send(request, **options)
         except requests.Timeout as error:
             raise requests.ConnectionError(f"no answer in {self._timeout_s:g} s") from error
         reply.raise_for_status()
