@@ -59,6 +59,7 @@ def shown(folder, page):
     return re.sub(r'data:[^"]*|run \w{16}', "", html), np.array(numbers)
 
 
+@pytest.mark.slow
 def test_a_loud_on_source_signal_leaves_no_trace_in_the_closed_report(tmp_path):
     """The pages are those of the same noise without the signal, to rounding."""
     words = [

@@ -2,7 +2,7 @@ import shutil
 
 import numpy as np
 import pytest
-from runs import plan, read_json, run_here, settings, write_bank
+from runs import PAGES, plan, read_json, run_here, settings, write_bank
 from scipy import stats
 
 from grbcoh_jobs.background.result import mock_on_sources
@@ -76,11 +76,9 @@ def test_p_values_are_uniform_over_noise_realisations(tmp_path, capsys):
         search__coherent_threshold=3.7,
         search__single_threshold=2,
     )
-    p_values = []
+    p_values, unneeded = [], (*PAGES, "sensitivity")
     for seed in range(240):
-        folder = run_here(
-            plan(tmp_path / "run", *words, *settings(simulation__seed=seed)), skip=("report", "sensitivity")
-        )
+        folder = run_here(plan(tmp_path / "run", *words, *settings(simulation__seed=seed)), skip=unneeded)
         p_values.append(read_json(folder, "results/open-box.json")["p_value"])
         shutil.rmtree(folder)
     capsys.readouterr()
