@@ -129,6 +129,10 @@ def write_configuration(prefix: Path) -> None:
         "DAEMON_LIST": "MASTER COLLECTOR NEGOTIATOR SCHEDD STARTD",
         "RUNBENCHMARKS": False,
         "NUM_CPUS": max(os.cpu_count() or 1, 2),  # HTCondor would take OMP_NUM_THREADS for the count
+        # These choose BLAS kernels, so jobs need them to round as a local run does.
+        "STARTER_JOB_ENVIRONMENT": '"{}"'.format(
+            " ".join(f"{name}={value}" for name, value in os.environ.items() if name.startswith("OPENBLAS_"))
+        ),
         **dict.fromkeys(["LOCAL_CONFIG_FILE", "LOCAL_CONFIG_DIR", "BASE_CGROUP", "STARTD_DETECT_GPUS"], ""),
         **dict.fromkeys(["NEGOTIATOR_INTERVAL", "SCHEDD_INTERVAL", "UPDATE_INTERVAL"], 2),
         **dict.fromkeys(["NEGOTIATOR_CYCLE_DELAY", "DAGMAN_USER_LOG_SCAN_INTERVAL", "PERIODIC_EXPR_INTERVAL"], 1),
