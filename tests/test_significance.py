@@ -76,13 +76,15 @@ def test_p_values_are_uniform_over_noise_realisations(tmp_path, capsys):
         search__coherent_threshold=3.7,
         search__single_threshold=2,
     )
-    p_values, unneeded = [], (*PAGES, "sensitivity")
+    results, unneeded = [], (*PAGES, "sensitivity")
     for seed in range(240):
         folder = run_here(plan(tmp_path / "run", *words, *settings(simulation__seed=seed)), skip=unneeded)
-        p_values.append(read_json(folder, "results/open-box.json")["p_value"])
+        results.append(read_json(folder, "results/open-box.json"))
         shutil.rmtree(folder)
     capsys.readouterr()
+    p_values = [result["p_value"] for result in results]
     uniformity = stats.kstest(p_values, "uniform")
     print(f"{len(p_values)} p-values: mean {np.mean(p_values):.3f}, Kolmogorov-Smirnov p {uniformity.pvalue:.3f}")
-    assert np.mean(np.array(p_values) == 1) < 0.02
+    # The windows are filled. A p-value of 1 does not tell: the quietest of all trials gets it too.
+    assert np.mean([result["event"] is None for result in results]) < 0.02
     assert uniformity.pvalue > 0.01
