@@ -15,6 +15,7 @@ from scenes import GPS
 
 from grbcoh.run_folder import RunFolder
 from grbcoh.status import run_status
+from grbcoh_jobs import paths
 
 pytestmark = pytest.mark.condor
 
@@ -125,7 +126,7 @@ def test_a_campaign_with_a_burst_without_data_and_one_that_fails(pool, tmp_path)
         *settings(site__retries=0),
     )
     assert grbcoh("campaign", *words, "--out", folder, "--bursts-at-once", 4, *settings(site__max_jobs=8)) == 0
-    (folder / "GRBb.1+x/work/strain/H1.h5").mkdir(parents=True)
+    (folder / "GRBb.1+x" / paths.conditioned("H1")).mkdir(parents=True)
 
     pool.submit(folder)
     pool.wait(folder)
@@ -142,7 +143,7 @@ def test_a_campaign_with_a_burst_without_data_and_one_that_fails(pool, tmp_path)
         assert f"{float(row['p_value']):.2g}" in page
     assert read_json(folder, "results/population.json")["binomial_test"]["bursts"] == 3
 
-    (folder / "GRBb.1+x/work/strain/H1.h5").rmdir()
+    (folder / "GRBb.1+x" / paths.conditioned("H1")).rmdir()
     assert "Left to run: 1 of" in pool.grbcoh("resubmit", folder)
     assert pool.wait(folder) == 0
     assert read_json(folder, "results/population.json")["binomial_test"]["bursts"] == 4

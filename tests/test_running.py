@@ -32,6 +32,7 @@ from grbcoh import api
 from grbcoh.backends.engines import sole_use
 from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import cli as job_cli
+from grbcoh_jobs import paths
 
 SET = "injections__sets__bns__"
 # Fewer trials and triggers, for runs with many slides.
@@ -170,7 +171,7 @@ def test_a_bad_partial_result_stops_the_merge_and_resubmit_mends_it(copy, closed
 
     assert grbcoh("resubmit", copy, "--engine", "none") == 0
     assert "Left to run: 1 search, 1 merge, 1 background," in capsys.readouterr().out
-    assert (copy / "set-aside/001/work/search/slide-001/slide-001-chunk-000.h5").exists()
+    assert (copy / "set-aside/001" / paths.triggers(1, 0)).exists()
     assert_same_results(run_here(copy), closed)
 
 
