@@ -21,7 +21,7 @@ import scipy.fft
 from benchmarks import peers
 from benchmarks.peers import PROGRAMS, Cost, measure
 from grbcoh_jobs.bank.templates import split_bank, spread_sample
-from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft
+from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
 from grbcoh_jobs.settings import SimulationSettings
 from grbcoh_jobs.sky.sphere import to_ra_dec_deg
 from grbcoh_jobs.strain.simulation import SimulatedDetector

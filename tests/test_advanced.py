@@ -12,8 +12,8 @@ from grbcoh_jobs.bank.region import dark_share
 from grbcoh_jobs.bank.remnant import bright_templates
 from grbcoh_jobs.bank.templates import chirp_mass, make_bank
 from grbcoh_jobs.bank.waveforms import make_waveform
+from grbcoh_jobs.kernels.fft import inverse_fft, real_fft
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.search.fft import inverse_fft, real_fft
 from grbcoh_jobs.settings import BankSettings, SimulationSettings
 from grbcoh_jobs.strain.drift import remove_drift
 from grbcoh_jobs.strain.simulation import SimulatedDetector

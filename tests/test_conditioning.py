@@ -6,9 +6,10 @@ import pytest
 from scenes import GPS, Scene, model_whitener
 from scipy import signal, stats
 
+from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.settings import ConditioningSettings, SearchSettings, SimulationSettings
 from grbcoh_jobs.strain.bandpass import band_pass
-from grbcoh_jobs.strain.gating import ChirpRecogniser, gate_and_whiten
+from grbcoh_jobs.strain.gating import gate_and_whiten
 from grbcoh_jobs.strain.observing_runs import RUNS, model_psd, run_at
 from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
 from grbcoh_jobs.strain.simulation import SimulatedDetector

@@ -16,14 +16,49 @@ from grbcoh.cli import COMMANDS
 ROOT = Path(__file__).parents[1]
 
 
+DATAS_WAY = ["kernels", "sky", "strain", "bank", "search", "background", "injections", "report", "nodes"]
+PLANNERS_WAY = ["backends", "run_folder", "operations", "commands"]
+
+
+def imported_by(path):
+    """Dotted names, also of imports that wait inside functions."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
 def test_jobs_never_import_the_workflow():
-    imported = set()
-    for path in (ROOT / "grbcoh_jobs").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                imported |= {(getattr(node, "module", None) or alias.name).split(".")[0] for alias in node.names}
+    imported = {name.split(".")[0] for path in (ROOT / "grbcoh_jobs").rglob("*.py") for name in imported_by(path)}
     assert "numpy" in imported
     assert not imported & {"grbcoh", "workflow"}
+
+
+@pytest.mark.parametrize(
+    ("folder", "package", "order"), [("grbcoh_jobs", "grbcoh_jobs", DATAS_WAY), ("workflow", "grbcoh", PLANNERS_WAY)]
+)
+def test_imports_run_one_way(folder, package, order):
+    def parts_used_by(part):
+        paths = [*(ROOT / folder / part).glob("*.py"), *(ROOT / folder).glob(f"{part}.py")]
+        return {name.split(".")[1] for path in paths for name in imported_by(path) if name.startswith(f"{package}.")}
+
+    assert order[-2] in parts_used_by(order[-1])
+    for index, part in enumerate(order):
+        reached, waiting = set(), parts_used_by(part)
+        while waiting:  # also through the modules that lie outside the order
+            reached.add(each := waiting.pop())
+            waiting |= set() if each in order else parts_used_by(each) - reached
+        assert not reached & set(order[index + 1 :]), part
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [("search.fft", "inverse_fft"), ("strain.gating", "ChirpRecogniser"), ("background.result", "event_result")],
+)
+def test_moved_names_are_still_at_their_released_places(module, name):
+    assert getattr(import_module(f"grbcoh_jobs.{module}"), name).__name__ == name
 
 
 @pytest.mark.parametrize("package", ["grbcoh", "grbcoh_jobs"])

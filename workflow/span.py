@@ -15,13 +15,13 @@ from grbcoh.data.gated_vetoes import why_not_gated
 from grbcoh_jobs.analysis import Timeline, Trigger
 from grbcoh_jobs.background.slides import EARTH_RADIUS_S
 from grbcoh_jobs.errors import NotAnalysable
-from grbcoh_jobs.search.filter import FILTER_PAD_S
 from grbcoh_jobs.settings import Ifo, Intervals, ObservingRun, Settings
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.sky.sphere import to_vectors
 from grbcoh_jobs.strain.bandpass import edge_s
 from grbcoh_jobs.strain.conditioning import BUFFER_MARGIN_S
 from grbcoh_jobs.strain.observing_runs import model_psd
+from grbcoh_jobs.strain.whitening import FILTER_PAD_S
 
 # Below this there is not even a PSD.
 LEAST_DATA_S = 16

@@ -1,51 +1,14 @@
-"""The result for one window: its event, p-value and exclusion distances. Mock on-sources get the same."""
+"""Mock on-sources: off-source trials that get the result that the on-source will."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
-from grbcoh_jobs.background.significance import significance
-from grbcoh_jobs.injections.efficiency import exclusion, ladder_exclusion
-from grbcoh_jobs.search.triggers import describe_trigger
+from grbcoh_jobs.moved import moved_to
 
-
-def set_exclusion(
-    analysis: Analysis, results: tuple[np.ndarray, np.ndarray], ladders: np.ndarray | None, threshold: float
-) -> dict[str, Any]:
-    """From a set's ladders if it has them, and else from its injections at their drawn distances."""
-    errors = analysis.settings.injections
-    return exclusion(*results, threshold, errors) if ladders is None else ladder_exclusion(ladders, threshold, errors)
-
-
-def event_result(
-    analysis: Analysis,
-    event: np.void,
-    background: np.ndarray,
-    sources: np.ndarray,
-    injection_sets: Mapping[str, tuple[np.ndarray, np.ndarray]],
-    ladders: Mapping[str, np.ndarray] | None = None,
-) -> dict[str, Any]:
-    """An empty window has the statistic 0, so every injection that survives the cuts is louder."""
-    statistic = float(event["reweighted_snr"])
-    exclusions = {
-        name: set_exclusion(analysis, results, (ladders or {}).get(name), statistic)
-        for name, results in injection_sets.items()
-    }
-    return {
-        "ifos": analysis.ifos,
-        "single_detector": len(analysis.ifos) == 1,
-        "event": describe_trigger(event, analysis.ifos) if statistic else None,
-        **asdict(significance(statistic, background, sources, analysis.timeline.trials_per_block)),
-        "exclusion_mpc": {name: each["mpc"] for name, each in exclusions.items()},
-        "conservative_exclusion_mpc": {name: each["conservative_mpc"] for name, each in exclusions.items()},
-        "exclusion": exclusions,
-        "cosmology": analysis.settings.injections.cosmology,
-    }
+__getattr__ = moved_to("grbcoh_jobs.injections.result")
 
 
 def mock_on_sources(sources: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:

@@ -16,7 +16,7 @@ from grbcoh_jobs.bank.embedding import Embedding
 from grbcoh_jobs.bank.region import draw_signals
 from grbcoh_jobs.bank.templates import TEMPLATE, chirp_mass
 from grbcoh_jobs.bank.waveforms import make_waveform
-from grbcoh_jobs.search.fft import inverse_fft
+from grbcoh_jobs.kernels.fft import inverse_fft
 from grbcoh_jobs.settings import BankSettings, SearchSettings
 from grbcoh_jobs.strain.series import padded_slice
 

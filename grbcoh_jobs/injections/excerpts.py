@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.bank.templates import chirp_mass, durations_s
 from grbcoh_jobs.injections.signals import detector_signals
-from grbcoh_jobs.search.filter import FILTER_PAD_S
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.strain.bandpass import band_pass
 from grbcoh_jobs.strain.drift import remove_drift
-from grbcoh_jobs.strain.gating import ChirpRecogniser, gate
+from grbcoh_jobs.strain.gating import gate
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import optimal_snr
-from grbcoh_jobs.strain.whitening import Whitener
+from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 
 
 @dataclass(frozen=True)

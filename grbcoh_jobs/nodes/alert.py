@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from grbcoh_jobs import paths
-from grbcoh_jobs.background.result import event_result
+from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.alerts import alert_record, alert_text
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from grbcoh_jobs import paths
 from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.rehearsal import rehearsal_signals
 from grbcoh_jobs.products import Run
@@ -16,7 +17,7 @@ from grbcoh_jobs.storage import sha256_of
 from grbcoh_jobs.strain.bandpass import Reader
 from grbcoh_jobs.strain.conditioning import band_passed_strain, estimate_noise
 from grbcoh_jobs.strain.files import naming_faults, read_strain
-from grbcoh_jobs.strain.gating import ChirpRecogniser, gate_and_whiten
+from grbcoh_jobs.strain.gating import gate_and_whiten
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import SimulatedDetector
 

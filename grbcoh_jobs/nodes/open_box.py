@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from grbcoh_jobs import paths, streams
-from grbcoh_jobs.background.result import event_result
 from grbcoh_jobs.injections.on_source import noise_level, reach_ratio
+from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.checks import on_source_noise
 from grbcoh_jobs.report.wording import OFF_SOURCE_DISTANCES

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from grbcoh_jobs import paths
-from grbcoh_jobs.background.result import event_result
 from grbcoh_jobs.background.slides import slid_trials
 from grbcoh_jobs.background.summary import summarise
+from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.pages import preliminary_page
 

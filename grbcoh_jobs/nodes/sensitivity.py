@@ -7,8 +7,9 @@ from collections import Counter
 import numpy as np
 
 from grbcoh_jobs import paths, streams
-from grbcoh_jobs.background.result import event_result, mock_on_sources, set_exclusion
+from grbcoh_jobs.background.result import mock_on_sources
 from grbcoh_jobs.injections.efficiency import outcomes
+from grbcoh_jobs.injections.result import event_result, set_exclusion
 from grbcoh_jobs.products import Run
 
 

@@ -10,12 +10,10 @@ import numpy as np
 
 from grbcoh_jobs import kernels
 from grbcoh_jobs.bank.waveforms import EDGE_HZ, Waveform
-from grbcoh_jobs.search.fft import LANES, aligned_zeros, inverse_fft, real_fft
+from grbcoh_jobs.kernels.fft import LANES, aligned_zeros, inverse_fft, real_fft
 from grbcoh_jobs.strain.series import TimeSeries, padded_slice
-from grbcoh_jobs.strain.whitening import Whitener
+from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 
-# Data that a whitened template needs beyond each of its ends: half the longest whitening filter.
-FILTER_PAD_S = 4
 BLOCK_LENGTHS_S = sorted(factor << power for factor in (16, 48, 80) for power in range(11))
 # Making a template costs about this share of filtering one block with it in every detector.
 TEMPLATE_COST = 0.3

@@ -8,11 +8,10 @@ import numpy as np
 
 from grbcoh_jobs.analysis import Timeline
 from grbcoh_jobs.errors import NotAnalysable
-from grbcoh_jobs.search.filter import FILTER_PAD_S
 from grbcoh_jobs.settings import Ifo, Settings
 from grbcoh_jobs.strain.bandpass import Reader, band_pass, edge_s
 from grbcoh_jobs.strain.series import FADE_S, TimeSeries
-from grbcoh_jobs.strain.whitening import Whitener, median_psd, out_of_sample_scale, welch_segments
+from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener, median_psd, out_of_sample_scale, welch_segments
 
 # The buffer is longer than the longest template by at least this.
 BUFFER_MARGIN_S = 2

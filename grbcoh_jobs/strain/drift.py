@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft, real_fft
+from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft, real_fft
 from grbcoh_jobs.strain.series import Interval, TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 

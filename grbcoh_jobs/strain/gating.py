@@ -5,26 +5,15 @@ The decision looks at one detector alone, so it treats slid trials, injections a
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
-from itertools import product
+from typing import Protocol
 
 import numpy as np
 
-from grbcoh_jobs.bank.templates import make_bank
-from grbcoh_jobs.bank.waveforms import last_seconds
-from grbcoh_jobs.search.fft import aligned_zeros, inverse_fft
-from grbcoh_jobs.settings import ConditioningSettings, Intervals, SearchSettings
+from grbcoh_jobs.moved import moved_to
+from grbcoh_jobs.settings import ConditioningSettings, Intervals
 from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 
-CHIRP_WINDOW_S = 0.5
-CHIRP_FFT_S = 8
-CHIRP_KEPT_S = 5
-# Signals outside a narrow bank are spared too. Heavier chirps look like blips, so they need a bank that has them.
-ALWAYS_SPARED_CHIRP_MASSES = (0.8, 7.0)
-CHIRP_MASS_STEP = 0.05
-SPARED_ENERGY_FRACTION = 0.7
 # Early inspiral is nearly a pure tone, as are some glitches; it counts only where the chirp's climax follows.
 CLIMAX_POWER, EARLY_INSPIRAL_POWER, EARLY_INSPIRAL_S = 0.6, 0.01, 60
 CLUSTER_GAP_S = 0.25
@@ -33,60 +22,12 @@ MAX_PASSES = 40
 INPAINTING_RIDGE = 1e-9
 
 
-class ChirpRecogniser:
-    """Tells whether the half second around a loud excursion is a binary's chirp, with a small bank of its own."""
+__getattr__ = moved_to("grbcoh_jobs.bank.chirps")
 
-    def __init__(self, whitener: Whitener, chirp_mass_range: tuple[float, float], search: SearchSettings) -> None:
-        self._whitener, self._search = whitener, search
-        self._lightest = min(chirp_mass_range[0], ALWAYS_SPARED_CHIRP_MASSES[0])
-        self._heaviest = max(chirp_mass_range[1], ALWAYS_SPARED_CHIRP_MASSES[1]) * 1.2
-        self._size = CHIRP_FFT_S * whitener.rate_hz // 2
-        self._window = round(CHIRP_WINDOW_S * whitener.rate_hz)
-        self._last_recognised = 0
 
-    def _family(self) -> np.ndarray:
-        chirp_masses = np.exp(np.arange(np.log(self._lightest), np.log(self._heaviest), CHIRP_MASS_STEP))
-        mass, ratio, spin = np.array(list(product(chirp_masses, (1.0, 3.0, 8.0), (-0.6, 0.0, 0.6)))).T
-        mass2 = mass * (1 + ratio) ** 0.2 / ratio**0.6
-        bank = make_bank(ratio * mass2, mass2, spin, spin, f_lower_hz=self._search.f_low_hz, approximant="IMRPhenomD")
-        # Heavier than this, a merger is over below the band.
-        return bank[(bank["mass1"] + bank["mass2"]) * self._search.f_low_hz < 20_000]
-
-    @cached_property
-    def _chirps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Conjugated whitened spectra, and for each time shift their energy inside the window."""
-        inverse_asd = self._whitener.inverse_asd(CHIRP_FFT_S)[: self._size]
-        chirps = (last_seconds(row, CHIRP_KEPT_S, CHIRP_FFT_S, self._search.f_high_hz) for row in self._family())
-        spectra = np.array([padded_slice(chirp, 0, self._size) * inverse_asd for chirp in chirps])
-        window = np.fft.rfft(np.ones(self._window // 2), self._size)
-        energy = np.fft.irfft(window * np.fft.rfft(np.abs(np.fft.ifft(spectra)) ** 2).conj())
-        return spectra.conj(), energy.astype(np.float32)
-
-    def _fractions(self, whitened: TimeSeries, peak: int, faintest_part: float) -> Iterator[tuple[int, float]]:
-        """Each chirp's index and share, starting with the last that was recognised."""
-        excerpt = padded_slice(whitened.samples, peak - self._window // 2, self._window).astype(float)
-        spectrum = np.fft.rfft(excerpt, 2 * self._size)[: self._size].astype(np.complex64)
-        excess_energy = max(np.sum(excerpt**2) - self._window, 1.0)
-        fft, correlation, (chirps, energies) = inverse_fft(self._size), aligned_zeros(self._size), self._chirps
-        for index in np.argsort(np.abs(np.arange(len(chirps)) - self._last_recognised), kind="stable"):
-            fft(np.multiply(spectrum, chirps[index], out=correlation))
-            energy = np.maximum(energies[index], faintest_part * energies[index].max())
-            yield index, float(np.max(np.abs(correlation) ** 2 / energy)) / self._size**2 / excess_energy
-
-    def explained_fraction(self, whitened: TimeSeries, peak: int, faintest_part: float) -> float:
-        """The largest share of the excess energy around a sample that one chirp accounts for.
-
-        Only those parts of a chirp count in full that have ``faintest_part`` of the power of its loudest.
-        """
-        return max((fraction for _, fraction in self._fractions(whitened, peak, faintest_part)), default=0.0)
-
+class Recogniser(Protocol):
     def recognises(self, whitened: TimeSeries, peak: int, faintest_part: float) -> bool:
-        """Whether that share is enough. One chirp settles it, and a ladder shows the same signal again and again."""
-        for index, fraction in self._fractions(whitened, peak, faintest_part):
-            if fraction >= SPARED_ENERGY_FRACTION:
-                self._last_recognised = index
-                return True
-        return False
+        """Whether the excursion at a sample is a chirp."""
 
 
 def _excursions(whitened: TimeSeries, settled: np.ndarray, threshold: float) -> list[tuple[int, slice]]:
@@ -129,7 +70,7 @@ def _run_around(flags: np.ndarray, index: int, reach: int) -> slice:
 def gate(
     whitened: TimeSeries,
     whitener: Whitener,
-    chirps: ChirpRecogniser,
+    chirps: Recogniser,
     settings: ConditioningSettings,
     given_gates: Intervals = (),
 ) -> np.ndarray:
@@ -166,7 +107,7 @@ def gate(
 def gate_and_whiten(
     strain: TimeSeries,
     whitener: Whitener,
-    chirps: ChirpRecogniser,
+    chirps: Recogniser,
     settings: ConditioningSettings,
     given_gates: Intervals = (),
 ) -> tuple[TimeSeries, np.ndarray]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from grbcoh_jobs.strain.series import Interval, TimeSeries, padded_slice
 
+# Data that a whitened template needs beyond each of its ends: half the longest whitening filter.
+FILTER_PAD_S = 4
 NOTCH_DEPTH, NOTCH_EDGE_DEPTH = 0.1, 0.5
 NOTCH_SURROUNDINGS_HZ, NOTCH_MARGIN_HZ = 16, 0.5
 

@@ -10,17 +10,33 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
 from graphlib import TopologicalSorter
+from pathlib import Path
+from typing import Protocol
 
 from tqdm import tqdm
 
 from grbcoh.backends.events import Job, record_local
 from grbcoh.backends.layout import LOCAL_EVENTS, node_log
-from grbcoh.graph import Node
+from grbcoh.graph import Graph, Node
 from grbcoh.provenance import record_usage
-from grbcoh.run_folder import RunFolder
+from grbcoh.sites import Site
+from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.errors import GrbcohError
 
 CHECKPOINT_S = 120
+
+
+class PlannedRun(Protocol):
+    """What this back end needs of a run folder."""
+
+    @property
+    def path(self) -> Path: ...
+    @property
+    def analysis(self) -> Analysis: ...
+    @property
+    def site(self) -> Site: ...
+    @property
+    def graph(self) -> Graph: ...
 
 
 def _share_passes(ready: Sequence[Node], unslid_apart: bool) -> list[list[Node]]:
@@ -32,7 +48,7 @@ def _share_passes(ready: Sequence[Node], unslid_apart: bool) -> list[list[Node]]
     return list(groups.values())
 
 
-def _execute(group: Sequence[Node], run: RunFolder, lifeline: int) -> str | None:
+def _execute(group: Sequence[Node], run: PlannedRun, lifeline: int) -> str | None:
     """Run some nodes as one job, and return why it failed, if it did. The job ends when ``lifeline`` is closed."""
     node = replace(group[0], long_slides=tuple(slide for each in group for slide in each.long_slides))
     if node.kind == "report":
@@ -52,7 +68,7 @@ def _execute(group: Sequence[Node], run: RunFolder, lifeline: int) -> str | None
     return f"{node.name} failed: {last_words or reason}" if done.returncode else None
 
 
-def run_nodes(run: RunFolder, nodes: Sequence[Node], jobs: int) -> None:
+def run_nodes(run: PlannedRun, nodes: Sequence[Node], jobs: int) -> None:
     """Run some nodes, the most urgent first. A failure stops only what depends on it."""
     by_name, failures, queued = {node.name: node for node in nodes}, list[str](), list[list[Node]]()
     order = TopologicalSorter({name: by_name.keys() & run.graph.parents[name] for name in by_name})

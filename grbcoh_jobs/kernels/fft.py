@@ -1,0 +1,101 @@
+"""Single-precision FFTs. They are compiled here, since the libraries' are slower: see docs/performance.md.
+
+No plan is chosen by timing: that costs seconds on each worker, and changes the last bits from one job to the next.
+"""
+
+from __future__ import annotations
+
+from functools import cache, lru_cache
+
+import numpy as np
+
+from grbcoh_jobs import kernels
+
+ALIGNMENT_BYTES = 64
+NUMBER_IN_LANE = np.array([0, 1, 4, 5, 2, 3, 6, 7])
+LANES = len(NUMBER_IN_LANE)
+TOGETHER = 16  # see fft.c
+
+
+def aligned_zeros(count: int) -> np.ndarray:
+    spare = np.zeros(8 * count + ALIGNMENT_BYTES, np.uint8)
+    return spare[-kernels.address(spare, np.uint8) % ALIGNMENT_BYTES :][: 8 * count].view(np.complex64)
+
+
+def _turns(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
+    return np.exp(2j * np.pi / size * np.outer(first, second)).astype(np.complex64)
+
+
+def _radices(length: int) -> list[int]:
+    """
+    >>> _radices(160)
+    [5, 2, 4, 4]
+    """
+    found: list[int] = []
+    for radix in 4, 2, 3, 5:
+        while length % radix == 0:
+            found, length = [radix, *found], length // radix
+    if length != 1:
+        raise ValueError(f"an FFT's length has the factor {length}")
+    return found
+
+
+class InverseFft:
+    """Transforms complex arrays of one size in place, without normalising. The size is a multiple of 64."""
+
+    def __init__(self, size: int) -> None:
+        rows = min(max(1 << size.bit_length() // 2 - 1, LANES), (size & -size) // LANES)
+        self._size, self._arrays, columns = size, list[np.ndarray](), size // rows
+        if rows < LANES:
+            raise ValueError(f"an FFT of {size} points is too short")
+        lane_turns = _turns(np.arange(rows), NUMBER_IN_LANE, size)
+        self.plan = kernels.Transform(
+            first=self._columns(rows),
+            second=self._columns(columns),
+            group_turns=self._kept(_turns(np.arange(0, columns, LANES), np.arange(rows), size)),
+            lane_turns=self._kept(np.stack([lane_turns.real, lane_turns.imag], axis=1)),
+            lines=self._kept(aligned_zeros(TOGETHER * (rows + 1) * LANES)),
+            matrix=self._kept(aligned_zeros(rows * (columns + 1))),
+        )
+
+    def _kept(self, array: np.ndarray) -> int:
+        self._arrays.append(array)
+        return kernels.address(array, array.dtype)
+
+    def _columns(self, length: int) -> kernels.Columns:
+        radices, twiddles, digits, place, left = _radices(length), [], np.arange(length), np.zeros(length, int), length
+        for radix in radices:
+            twiddles.append(_turns(np.arange(left // radix), np.arange(1, radix), left).ravel())
+            left //= radix
+            place, digits = place + digits % radix * left, digits // radix
+        tables = np.array(radices, np.int32), place.astype(np.int32), np.concatenate(twiddles)
+        return kernels.Columns(*map(self._kept, tables), length, len(radices))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if values.shape != (self._size,):
+            raise ValueError(f"an FFT of {self._size} points was given {values.shape}")
+        kernels.inverse_fft(self.plan, values)
+        return values
+
+
+@cache
+def inverse_fft(size: int) -> InverseFft:
+    return InverseFft(size)
+
+
+@lru_cache(maxsize=8)
+def _unpacking_turns(size: int) -> np.ndarray:
+    return (0.5 + 0.5j * np.exp(-2j * np.pi / size * np.arange(size // 2 + 1))).astype(np.complex64)
+
+
+def real_fft(samples: np.ndarray) -> np.ndarray:
+    """NumPy's ``rfft``, from one complex transform of the samples taken in pairs."""
+    packed = aligned_zeros(len(samples) // 2 + 1)
+    packed.view(np.float32)[:-2] = samples
+    packed[-1] = inverse_fft(len(samples) // 2)(packed[:-1])[0]
+    mirrored = packed[::-1].copy()
+    np.conjugate(packed, out=packed)
+    packed -= mirrored
+    packed *= _unpacking_turns(len(samples))
+    packed += mirrored
+    return packed
