@@ -8,6 +8,7 @@ from functools import lru_cache
 import lal
 import lalsimulation
 import numpy as np
+from numpy.typing import ArrayLike
 
 from grbcoh_jobs import kernels
 from grbcoh_jobs.bank.templates import duration_s, isco_hz
@@ -27,6 +28,11 @@ CLOSE_HZ = 0.01
 # These depart from TaylorF2 smoothly enough, below this total mass, for straight lines between such knots.
 INTERPOLATED_MODELS = (b"IMRPhenomD", b"IMRPhenomXAS")
 KNOT_HZ, HEAVIEST_INTERPOLATED = 1.0, 30
+# Other models are made at every multiple of this, where only their shape is wanted.
+SAMPLED_STEP_HZ = 0.25
+# Ringdowns fade without ending; what is left below this share of the greatest amplitude has under 1e-6 of the power.
+FAINTEST_AMPLITUDE = 1e-5
+_NO_DEPARTURE = np.array([[1.0, 1], [0, 0]])
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,34 @@ def smooth_step(position: np.ndarray) -> np.ndarray:
     """
     clipped = np.clip(position, 0, 1)
     return clipped * clipped * (3 - 2 * clipped)
+
+
+def fade_in_hz(f_lower_hz: ArrayLike) -> np.ndarray:
+    """The width of the lower edge, which is centred on ``f_lower_hz``."""
+    return np.minimum(EDGE_HZ, np.multiply(LOWER_EDGE_FRACTION, f_lower_hz))
+
+
+def has_sparse_form(templates: np.ndarray | np.void) -> np.ndarray:
+    """Whether a template is TaylorF2, or departs from it smoothly."""
+    is_light = templates["mass1"] + templates["mass2"] <= HEAVIEST_INTERPOLATED
+    return (templates["approximant"] == b"TaylorF2") | (
+        np.isin(templates["approximant"], INTERPOLATED_MODELS) & is_light
+    )
+
+
+def _ends_hz(templates: np.ndarray, f_high_hz: float) -> np.ndarray:
+    """Where each template's band ends at the latest. Raises `BadInput` if that leaves one nothing."""
+    last_orbit_hz = isco_hz(1) / (templates["mass1"] + templates["mass2"])
+    ends_hz = np.where(templates["approximant"] == b"TaylorF2", np.minimum(last_orbit_hz, f_high_hz), f_high_hz)
+    starts_hz = templates["f_lower_hz"] - fade_in_hz(templates["f_lower_hz"]) / 2
+    if np.any(is_empty := ends_hz <= starts_hz + 4 * EDGE_HZ):
+        template = templates[np.argmax(is_empty)]
+        raise BadInput(
+            f"the {template['approximant'].decode()} template of masses {template['mass1']:g} and "
+            f"{template['mass2']:g} ends at {ends_hz[np.argmax(is_empty)]:.0f} Hz; lower --f-low or use a waveform "
+            "with a merger"
+        )
+    return np.where(ends_hz < f_high_hz, ends_hz // FREQUENCY_CELL_HZ * FREQUENCY_CELL_HZ, f_high_hz)
 
 
 def phasing_series(mass1: float, mass2: float, spin1z: float = 0.0, spin2z: float = 0.0) -> np.ndarray:
@@ -83,19 +117,20 @@ def _unwrapped(phases: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
     return unwrapped
 
 
-def amplitudes_and_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Amplitude over ``f^(-7/6)``, and unwrapped phase in radians, shaped (template, frequency).
-
-    Only a waveform's departure from TaylorF2 is unwrapped, so the frequencies may be sparse.
-    """
-    frequencies_hz = _with_close_neighbour(frequencies_hz)
-    total_mass, x = templates["mass1"] + templates["mass2"], np.cbrt(frequencies_hz)
+def _taylor_f2_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
     series = np.array([phasing_series(*row) for row in templates[["mass1", "mass2", "spin1z", "spin2z"]].tolist()])
-    series = in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), total_mass)
+    series = in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), templates["mass1"] + templates["mass2"])
+    x = np.cbrt(frequencies_hz)
     powers = x ** (np.arange(PHASING_ORDERS)[:, None] - 5.0)
-    phases = -(series[:, 0] @ powers + series[:, 1] @ (powers * np.log(x)))
-    amplitudes = (frequencies_hz * total_mass[:, None] <= isco_hz(1)).astype(float)
-    others = np.flatnonzero(templates["approximant"] != b"TaylorF2")
+    # Not by BLAS, whose last bits would depend on how many templates there are.
+    return -np.einsum("nlk,lkf->nf", series, np.array([powers, powers * np.log(x)]))
+
+
+def _sparse_shapes(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Only a waveform's departure from TaylorF2 is unwrapped, so the frequencies may be sparse."""
+    frequencies_hz = _with_close_neighbour(frequencies_hz)
+    phases = _taylor_f2_phases(templates, frequencies_hz)
+    amplitudes, others = np.ones_like(phases), np.flatnonzero(templates["approximant"] != b"TaylorF2")
     if len(others):
         sequence, options = lal.CreateREAL8Vector(len(frequencies_hz)), lal.CreateDict()
         sequence.data[:] = frequencies_hz
@@ -104,6 +139,43 @@ def amplitudes_and_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> 
         departures = np.angle(values * np.exp(-1j * phases[others]))
         phases[others] += _unwrapped(departures, frequencies_hz)
     return np.delete(amplitudes, 1, axis=1), np.delete(phases, 1, axis=1)
+
+
+def amplitudes_and_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Amplitude over ``f^(-7/6)``, and unwrapped phase in radians, shaped (template, frequency)."""
+    amplitudes, phases = _sparse_shapes(templates, frequencies_hz)
+    has_ended = frequencies_hz * (templates["mass1"] + templates["mass2"])[:, None] > isco_hz(1)
+    amplitudes[has_ended & (templates["approximant"] == b"TaylorF2")[:, None]] = 0
+    return amplitudes, phases
+
+
+def _sampled_shape(template: np.void, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    bins = np.round(frequencies_hz / SAMPLED_STEP_HZ).astype(int)
+    values = _from_lalsimulation(template, round(1 / SAMPLED_STEP_HZ), bins[0], bins[-1] + 1)[bins[0] :]
+    values = values[: np.flatnonzero(np.abs(values) > FAINTEST_AMPLITUDE)[-1] + 1].astype(complex)
+    sampled_hz = (bins[0] + np.arange(len(values))) * SAMPLED_STEP_HZ
+    steps = np.unwrap(np.angle(values[1:] * values[:-1].conj()))
+    first_step = np.diff(_taylor_f2_phases(np.array([template]), sampled_hz[:2]))[0, 0]
+    steps += 2 * np.pi * np.round((first_step - steps[0]) / (2 * np.pi))
+    places = bins - bins[0]
+    inside = np.minimum(places, len(steps))
+    phases = np.append(0, np.cumsum(steps))[inside] + (places - inside) * steps[-1]
+    end_hz = sampled_hz[-1] if inside[-1] < places[-1] - 1 else np.inf
+    return (np.abs(values) * sampled_hz ** (7 / 6))[inside], phases, end_hz
+
+
+def shapes_at(templates: np.ndarray, frequencies_hz: np.ndarray, f_high_hz: float) -> tuple[np.ndarray, ...]:
+    """As `amplitudes_and_phases`, but of each template's own model, and going on smoothly past its end; and those ends.
+
+    The frequencies are multiples of `SAMPLED_STEP_HZ`.
+    """
+    ends_hz, is_sparse = _ends_hz(templates, f_high_hz), has_sparse_form(templates)
+    amplitudes, phases = np.zeros((2, len(templates), len(frequencies_hz)))
+    amplitudes[is_sparse], phases[is_sparse] = _sparse_shapes(templates[is_sparse], frequencies_hz)
+    for index in np.flatnonzero(~is_sparse):
+        amplitudes[index], phases[index], end_hz = _sampled_shape(templates[index], frequencies_hz)
+        ends_hz[index] = min(ends_hz[index], end_hz)
+    return amplitudes, phases, ends_hz
 
 
 def _at_frequencies(template: np.void, sequence: lal.REAL8Vector, options: lal.Dict) -> np.ndarray:
@@ -140,12 +212,11 @@ def _compiled_chirp(template: np.void, length_s: int, first: int, end: int, f_hi
     series = phasing_series(mass1, mass2, float(template["spin1z"]), float(template["spin2z"]))
     series = in_powers_of_frequency(series, mass1 + mass2) / (2 * np.pi)
     if template["approximant"] == b"TaylorF2":
-        knot_bins, knots = end, np.array([[1.0, 1], [0, 0]])
+        knot_bins, knots = end, _NO_DEPARTURE
     else:
         knot_bins = round(KNOT_HZ * length_s)
         knots = _departure_from_taylor_f2(template, series, first // knot_bins, end / length_s)
-    values = np.empty(end, np.complex64)
-    values[:first] = 0
+    values = np.zeros(end, np.complex64)
     kernels.chirp(first, end, *_frequency_tables(length_s, f_high_hz), *series, knot_bins, *knots, values)
     return values
 
@@ -174,6 +245,28 @@ def _from_lalsimulation(template: np.void, length_s: int, first: int, end: int) 
     return (values / np.abs(values).max()).astype(np.complex64)
 
 
+def _bins_between(f_lower_hz: float, f_end_hz: float, length_s: int) -> tuple[int, int]:
+    first = int((f_lower_hz - fade_in_hz(f_lower_hz) / 2) * length_s)
+    return first, int(f_end_hz / FREQUENCY_CELL_HZ) * round(length_s * FREQUENCY_CELL_HZ)
+
+
+def _with_faded_edges(values: np.ndarray, first: int, f_lower_hz: float, length_s: int) -> Waveform:
+    edge = np.arange(round(EDGE_HZ * length_s) + 1)
+    values[first : first + len(edge)] *= smooth_step(
+        ((first + edge) / length_s - f_lower_hz) / fade_in_hz(f_lower_hz) + 0.5
+    )
+    values[-len(edge) :] *= smooth_step((len(edge) - edge) / length_s / EDGE_HZ)
+    return Waveform(values, length_s, first)
+
+
+def post_newtonian_chirp(series: np.ndarray, f_lower_hz: float, f_high_hz: float, length_s: int) -> Waveform:
+    """An inspiral's amplitude, with a phase in cycles that is ``series`` in the powers of `in_powers_of_frequency`."""
+    first, end = _bins_between(f_lower_hz, f_high_hz, length_s)
+    values = np.zeros(end, np.complex64)
+    kernels.chirp(first, end, *_frequency_tables(length_s, f_high_hz), series, 0 * series, end, *_NO_DEPARTURE, values)
+    return _with_faded_edges(values, first, f_lower_hz, length_s)
+
+
 def make_waveform(template: np.void, length_s: int, f_high_hz: float) -> Waveform:
     """Generate a template for an FFT of ``length_s`` seconds, a multiple of 8.
 
@@ -182,29 +275,16 @@ def make_waveform(template: np.void, length_s: int, f_high_hz: float) -> Wavefor
     BadInput
         If the template has nothing inside the band.
     """
-    cell_bins = round(length_s * FREQUENCY_CELL_HZ)
-    is_taylor_f2 = template["approximant"] == b"TaylorF2"
-    f_end_hz = min(f_high_hz, isco_hz(template["mass1"] + template["mass2"])) if is_taylor_f2 else f_high_hz
-    fade_in_hz = min(EDGE_HZ, LOWER_EDGE_FRACTION * template["f_lower_hz"])
-    f_start_hz = template["f_lower_hz"] - fade_in_hz / 2
-    first, end = int(f_start_hz * length_s), int(f_end_hz / FREQUENCY_CELL_HZ) * cell_bins
-    if end <= first + 4 * EDGE_HZ * length_s:
-        raise BadInput(
-            f"the {template['approximant'].decode()} template of masses {template['mass1']:g} and "
-            f"{template['mass2']:g} ends at {f_end_hz:.0f} Hz; lower --f-low or use a waveform with a merger"
-        )
-    is_light = template["mass1"] + template["mass2"] <= HEAVIEST_INTERPOLATED
-    if is_taylor_f2 or (template["approximant"] in INTERPOLATED_MODELS and is_light):
+    f_lower_hz, cell_bins = float(template["f_lower_hz"]), round(length_s * FREQUENCY_CELL_HZ)
+    first, end = _bins_between(f_lower_hz, _ends_hz(np.array([template]), f_high_hz)[0], length_s)
+    if has_sparse_form(template):
         values = _compiled_chirp(template, length_s, first, end, f_high_hz)
     else:
         values = _from_lalsimulation(template, length_s, first, end)
-    if not is_taylor_f2:  # ringdowns fade without ending; what is left above this holds under 1e-6 of the power
+    if template["approximant"] != b"TaylorF2":
         heights = np.abs(values[cell_bins - 1 :: cell_bins])
-        values = values[: (np.flatnonzero(heights > 1e-5 * heights.max())[-1] + 1) * cell_bins]
-    edge = np.arange(round(EDGE_HZ * length_s) + 1)
-    values[first : first + len(edge)] *= smooth_step(((first + edge) / length_s - f_start_hz) / fade_in_hz)
-    values[-len(edge) :] *= smooth_step((len(edge) - edge) / length_s / EDGE_HZ)
-    return Waveform(values, length_s, first)
+        values = values[: (np.flatnonzero(heights > FAINTEST_AMPLITUDE * heights.max())[-1] + 1) * cell_bins]
+    return _with_faded_edges(values, first, f_lower_hz, length_s)
 
 
 def last_seconds(template: np.void, kept_s: float, length_s: int, f_high_hz: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The compiled inner loops, and the layouts of what they are handed.
+"""The compiled inner loops, in the widest vectors that this processor has.
 
 They are C and not Numba because a fresh worker has no cache, and would compile for longer than a small job runs.
 """
@@ -6,74 +6,36 @@ They are C and not Numba because a fresh worker has no cache, and would compile 
 from __future__ import annotations
 
 import ctypes
-from ctypes import POINTER, Structure, c_double, c_float, c_int64, c_void_p
+import os
+from collections.abc import Callable
+from ctypes import POINTER, c_int64, c_void_p
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-SERIES_TAPS = 32
-DELAY_TAPS = 4
-CELL = 16
-MAX_DETECTORS = 6
-
-PEAK = np.dtype(
-    [
-        ("row", np.int64),
-        ("sample", np.int32),
-        ("point", np.int32),
-        ("handedness", np.int32),
-        ("power", np.float32),
-        ("snr", np.complex64, (MAX_DETECTORS,)),
-    ],
-    align=True,
-)
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.kernels.layouts import address
 
 
-class Series(Structure):
-    """See ``series.h``. Holds bare addresses, so its maker must keep the arrays alive."""
-
-    _fields_ = (
-        *((name, c_void_p) for name in ("snr", "trial_start", "taps", "loud_cells", "loud_runs")),
-        *((name, c_int64) for name in ("words", "trial_samples", "log2_upsampling", "reach")),
-    )
+def _load(bits: int) -> ctypes.CDLL:
+    spec = find_spec(f"{__name__}._compiled_{bits}")
+    if spec is None:
+        raise ImportError("grbcoh's kernels are not compiled; run `make install`")
+    return ctypes.CDLL(spec.origin)
 
 
-class Network(Structure):
-    """See ``coherent.c``."""
-
-    _fields_ = (
-        ("series", POINTER(Series)),
-        *((name, c_void_p) for name in ("shifts", "delay_taps", "basis")),
-        *((name, c_int64) for name in ("detectors", "points", "circular", "detectors_needed")),
-        *((name, c_double) for name in ("single_power", "bracket_power", "bracket_gain")),
-    )
+def _chosen_bits() -> int:
+    limit = os.environ.get("GRBCOH_VECTOR_BITS") or "512"
+    if limit not in ("128", "256", "512"):
+        raise BadInput(f"GRBCOH_VECTOR_BITS is {limit!r}; unset it, or make it 128, 256 or 512")
+    return min(int(limit), _load(128).widest_vectors())
 
 
-class Columns(Structure):
-    """See ``fft.c``."""
-
-    _fields_ = (
-        *((name, c_void_p) for name in ("radices", "place", "twiddles")),
-        *((name, c_int64) for name in ("length", "stages")),
-    )
-
-
-class Transform(Structure):
-    """See ``fft.c``."""
-
-    _fields_ = (
-        *((name, Columns) for name in ("first", "second")),
-        *((name, c_void_p) for name in ("group_turns", "lane_turns", "lines", "matrix")),
-    )
-
-
-def address(array: np.ndarray, dtype: DTypeLike) -> int:
-    """The address of an array, after checking that C will read it rightly."""
-    if array.dtype != dtype or not array.flags.c_contiguous:
-        raise TypeError(f"a kernel needs a contiguous {np.dtype(dtype)} array, not {array.dtype}")
-    return array.ctypes.data
+VECTOR_BITS = _chosen_bits()
+_library = _load(VECTOR_BITS)
 
 
 class _Array:
@@ -86,31 +48,52 @@ class _Array:
         return c_void_p(address(array, self.dtype))
 
 
-def _load() -> ctypes.CDLL:
-    spec = find_spec(f"{__name__}._compiled")
-    if spec is None:
-        raise ImportError("grbcoh's kernels are not compiled; run `make install`")
-    return ctypes.CDLL(spec.origin)
+def _kernel(name: str, *arguments: Any, returns_count: bool = False) -> Any:
+    def argument_type(kind: Any) -> Any:
+        if kind is int:
+            return c_int64
+        return POINTER(kind) if isinstance(kind, type) and issubclass(kind, layouts.Layout) else _Array(kind)
 
-
-_library = _load()
-_C64, _F32, _F64 = _Array(np.complex64), _Array(np.float32), _Array(np.float64)
-_I32, _I64, _PEAKS = _Array(np.int32), _Array(np.int64), _Array(PEAK)
-
-
-def _kernel(name: str, *argtypes: Any, restype: Any = None) -> Any:
     function = getattr(_library, name)
-    function.argtypes, function.restype = argtypes, restype
+    function.argtypes, function.restype = [*map(argument_type, arguments)], c_int64 if returns_count else None
     return function
 
 
-chirp = _kernel("chirp", c_int64, c_int64, _F64, _F64, _F64, _F32, _F64, _F64, c_int64, _F64, _F64, _C64)
-inverse_fft = _kernel("inverse_fft", POINTER(Transform), _C64)
-matched_filter = _kernel(
-    "matched_filter", POINTER(Transform), c_int64, c_int64, c_float, _C64, _C64, _C64, _Array(np.uint8), c_float
+class Collector:
+    """Calls a kernel that fills a list of unknown length, again with more room if that was too short."""
+
+    def __init__(self, kernel: Callable[..., int], dtype: np.dtype, capacity: int) -> None:
+        self._kernel, self._buffer = kernel, np.empty(capacity, dtype)
+
+    def __call__(self, *arguments: Any) -> np.ndarray:
+        """The result is overwritten by the next call."""
+        while (count := self._kernel(*arguments, len(self._buffer), self._buffer)) > len(self._buffer):
+            self._buffer = np.empty(2 * count, self._buffer.dtype)
+        if count < 0:
+            raise MemoryError
+        return self._buffer[:count]
+
+
+_I32, _I64, _F32, _F64, _C64 = np.int32, np.int64, np.float32, np.float64, np.complex64
+_EXACT = layouts.Filter, layouts.Gate, layouts.Sky
+
+chirp = _kernel("chirp", int, int, _F64, _F64, _F64, _F32, _F64, _F64, int, _F64, _F64, _C64)
+inverse_fft = _kernel("inverse_fft", layouts.Transform, _C64)
+matched_filter = _kernel("matched_filter", layouts.Transform, int, int, _C64, _C64, _C64)
+make_ratio = _kernel("make_ratio", layouts.Tracks, layouts.Grid, int, _F32, _F32)
+fill_tiles = _kernel("fill_tiles", layouts.Scan, layouts.Grid, layouts.Transform, int, int, _C64, _I64)
+scan_ratios = _kernel("scan_ratios", layouts.Scan, layouts.Tracks, layouts.Grid, int, int, _F32, _I32, _F32)
+scan_slab = _kernel("scan_slab", layouts.Scan, int, int, _I32, _F32, np.uint16)
+find_candidates = _kernel(
+    "find_candidates",
+    *(layouts.Scan, layouts.Gate, layouts.Pairing, int, _I32, _F32, layouts.ALLOWANCE, int, np.uint16),
+    *(int, layouts.CANDIDATE),
+    returns_count=True,
 )
-partial_sums = _kernel("partial_sums", _C64, _C64, c_int64, c_int64, c_double, c_int64, _F64, c_double, _C64)
-interpolate_snr = _kernel("interpolate_snr", POINTER(Series), c_int64, _I64, _I64, _C64)
-mark_loud_cells = _kernel("mark_loud_cells", POINTER(Series), c_int64, c_int64, c_float, c_float)
-find_peaks = _kernel("find_peaks", POINTER(Network), c_int64, _I32, _F32, c_int64, _PEAKS, restype=c_int64)
-refine_peaks = _kernel("refine_peaks", POINTER(Network), c_int64, _I32, c_int64, _PEAKS, restype=c_int64)
+shape_bytes = _kernel("shape_bytes", returns_count=True)
+snr_before = _kernel("snr_before", layouts.Filter, int, _I64, int, _I64, _I64, _I64, int, _I64, _C64)
+bin_residuals = _kernel("bin_residuals", layouts.Filter, layouts.Segments, int, _I64, _I64, _I64, int, _C64)
+find_peaks = _kernel(
+    "find_peaks", *_EXACT, layouts.ALLOWANCE, _I32, _F32, int, layouts.CANDIDATE, int, layouts.PEAK, returns_count=True
+)
+refine_peaks = _kernel("refine_peaks", *_EXACT, int, _I32, int, layouts.PEAK)

@@ -1,206 +1,189 @@
-/* Peaks of coherent SNR, looked for only where enough detectors are loud. */
+/* From candidates to peaks of coherent SNR over time, sky point and handedness. */
 #include <stdlib.h>
-#include <string.h>
 
-#include "series.h"
-
-typedef struct {
-    const Series *series;
-    const int32_t *shifts;     /* [point][detector]: whole trigger-grid samples of delay from the central point */
-    const cfloat *delay_taps;  /* [point][detector][DELAY_TAPS]: the rest of the delay, conjugated */
-    const cfloat *basis;       /* [point][2][detector]: both handednesses, or both polarisations */
-    int64_t detectors, points, circular, detectors_needed;
-    double single_power;       /* that detectors_needed detectors must reach */
-    double bracket_power;      /* that a grid sample next to such a time is sure to reach */
-    double bracket_gain;       /* by which power between grid samples can exceed that on them */
-} Network;
+#include "gate.h"
+#include "sky.h"
 
 typedef struct {
-    int64_t row;
-    int32_t sample, point, handedness;
-    float power;
+    int32_t template, row, sample, point, handedness;
+    float power, sigma[MAX_DETECTORS];
     cfloat snr[MAX_DETECTORS];
 } Peak;
 
-enum { STRETCH = CELL + 2 };                      /* a cell and one neighbour each side */
-enum { VECTORS = (STRETCH + LANES - 1) / LANES }; /* that hold it */
-typedef int8_t bytes __attribute__((vector_size(32), aligned(1), may_alias));
+/* Series are fetched from memory ahead of time, in the detectors that are likely to be looked at. */
+enum { CANDIDATES_AHEAD = 2 };
+static const float LOUD_PART = 0.8;
 
-/* Each detector's SNR on the trigger grid around one stretch of geocentre time. Index 0 is the stretch's start. */
-typedef struct {
-    void *memory;
-    const int32_t *trials; /* and start: what they hold now */
-    int64_t start;
-    cfloat *snr[MAX_DETECTORS];
-    float *bracket[MAX_DETECTORS]; /* the greater power of this sample and the next */
-    int8_t *loud[MAX_DETECTORS];
-} Windows;
-
-static int allocate_windows(const Network *network, Windows *windows) {
-    int64_t reach = 0;
-    for (int d = 0; d < network->detectors; d++)
-        if (network->series[d].reach > reach) reach = network->series[d].reach;
-    int64_t lead = reach + DELAY_TAPS, size = 4 * (lead + sizeof(bytes));
-    int64_t each = size * (sizeof(cfloat) + sizeof(float) + sizeof(int8_t));
-    windows->trials = NULL, windows->start = 0;
-    if (!(windows->memory = calloc(MAX_DETECTORS, each))) return 0;
-    for (int d = 0; d < network->detectors; d++) {
-        cfloat *snr = (cfloat *)((char *)windows->memory + d * each);
-        float *bracket = (float *)(snr + size);
-        windows->snr[d] = snr + lead;
-        windows->bracket[d] = bracket + lead;
-        windows->loud[d] = (int8_t *)(bracket + size) + lead;
-    }
-    return 1;
+INLINE void take_best(const Sky *sky, int detectors, const Windows *windows, const Best *best, int64_t i, Peak *peak) {
+    peak->sample = best->first + i, peak->power = best->power[i];
+    peak->point = best->choice[i] / 2, peak->handedness = best->choice[i] % 2;
+    snr_of_point(sky, detectors, windows, peak->point, peak->sample, peak->snr);
+    memcpy(peak->sigma, windows->sigma, sizeof peak->sigma);
 }
 
-/* Returns a bound on the coherent power at any point and time of the stretch. */
-INLINE float fill_windows(const Network *network, const int32_t *trials, int64_t start, Windows *windows) {
-    const int follows = trials == windows->trials && start == windows->start + CELL;
-    windows->trials = trials, windows->start = start;
-    float bound = 0;
-    for (int d = 0; d < network->detectors; d++) {
-        const Series *series = network->series + d;
-        int64_t first = -series->reach - 1, end = STRETCH + series->reach + 2;
-        cfloat *snr = windows->snr[d];
-        if (follows) memmove(snr + first, snr + first + CELL, (end - first - CELL) * sizeof *snr);
-        for (int64_t i = follows ? end - CELL : first; i < end; i++) snr[i] = snr_at(series, trials[d], start + i);
-        float *restrict bracket = windows->bracket[d];
-        int8_t *restrict loud = windows->loud[d];
-        const float loud_power = network->bracket_power;
-        for (int64_t i = first; i < end - 1; i++) {
-            float here = power(snr[i]), next = power(snr[i + 1]);
-            bracket[i] = here > next ? here : next;
-            loud[i] = bracket[i] >= loud_power;
-        }
-        float most = bracket[end - 2];
-        for (int64_t i = first; i < end - 1; i += 2) most = bracket[i] > most ? bracket[i] : most;
-        bound += most;
-    }
-    return bound * (float)network->bracket_gain;
+INLINE void shift_range(const Sky *sky, int detector, int64_t first_point, int64_t end_point, int64_t range[2]) {
+    range[0] = INT32_MAX, range[1] = INT32_MIN;
+    for (int64_t point = first_point; point < end_point; point++)
+        range[0] = LESSER(range[0], shift_of(sky, detector, point)), range[1] = GREATER(range[1], shift_of(sky, detector, point));
 }
 
-/* Replace *best if the network is more coherent at this point and time, and passes the single-detector thresholds. */
-INLINE void try_point(const Network *network, const Windows *windows, int64_t point, int time, float bar, Peak *best) {
-    const int detectors = network->detectors;
-    const int32_t *shifts = network->shifts + point * detectors;
-    cfloat snr[MAX_DETECTORS] = {{0}}, along[2] = {{0}};
-    int passing = 0;
+/* The first and last sample at which a candidate can arrive in a detector. */
+INLINE int64_t arrival(const Gate *gate, const Candidate *candidate, int detector, int is_last) {
+    const int32_t lag = gate->lags[2 * (candidate->seed * gate->detectors + detector) + is_last];
+    return cell_start(gate, candidate->cell) + lag + is_last * (gate->cell_samples - 1);
+}
+
+/* Replace the scan's estimates by better ones, the seed's and then the loudest, while the gate lets the candidate by. */
+static float checked_ceiling(const Filter *filter, const Gate *gate, const Allowance *allowance, Candidate candidate,
+                             const int32_t *trials, float bar_snr) {
+    const int detectors = gate->detectors;
+    float slack[MAX_DETECTORS], sigma[MAX_DETECTORS];
     for (int d = 0; d < detectors; d++) {
-        const cfloat *taps = network->delay_taps + (point * detectors + d) * DELAY_TAPS;
-        snr[d] = conjugate_dot(windows->snr[d] + time + shifts[d] - (DELAY_TAPS / 2 - 1), taps, DELAY_TAPS);
-        passing += power(snr[d]) >= (float)network->single_power;
-        for (int axis = 0; axis < 2; axis++) {
-            cfloat term = times_conjugate(snr[d], network->basis[(point * 2 + axis) * detectors + d]);
-            along[axis].re += term.re, along[axis].im += term.im;
-        }
+        slack[d] = allowance->slack[d];
+        sigma[d] = allowance->sigma[d] * sensitivity_at(gate, d, trials[d], cell_start(gate, candidate.cell));
     }
-    int handedness = network->circular && power(along[1]) > power(along[0]);
-    float coherent = network->circular ? power(along[handedness]) : power(along[0]) + power(along[1]);
-    if (passing < network->detectors_needed || coherent < bar || coherent <= best->power) return;
-    best->point = point, best->handedness = handedness, best->power = coherent;
-    memcpy(best->snr, snr, sizeof snr);
+    float ceiling = ceiling_snr(gate, candidate.snr, slack, sigma);
+    for (int checked = 0, next = candidate.seed; next >= 0 && ceiling >= bar_snr;) {
+        candidate.snr[next] = loudest_between(filter, next, trials[next], arrival(gate, &candidate, next, 0), arrival(gate, &candidate, next, 1));
+        slack[next] *= gate->checked_share, checked |= 1 << next, next = -1;
+        const float lowered = ceiling_snr(gate, candidate.snr, slack, sigma);
+        ceiling = LESSER(ceiling, lowered);
+        for (int d = 0; d < detectors; d++)
+            if (!(checked >> d & 1) && (next < 0 || candidate.snr[d] > candidate.snr[next])) next = d;
+    }
+    return ceiling;
 }
 
-/* For each time of a stretch, the most coherent of a run of sky points; power 0 where none reaches the bar. */
-INLINE void best_by_time(const Network *network, const int32_t *trials, int64_t start, int64_t first_point,
-                         int64_t end_point, float bar, Windows *windows, Peak best[STRETCH]) {
-    for (int time = 0; time < STRETCH; time++) best[time].power = 0, best[time].sample = start + time;
-    if (fill_windows(network, trials, start, windows) < bar) return;
-    for (int64_t point = first_point; point < end_point; point++) {
-        bytes loud = {0};
-        for (int d = 0; d < network->detectors; d++)
-            loud += *(const bytes *)(windows->loud[d] + network->shifts[point * network->detectors + d]);
-        bytes enough = loud >= (int8_t)network->detectors_needed;
-        if (!ANY(enough)) continue;
-        float bound[VECTORS * LANES] = {0};
-        for (int d = 0; d < network->detectors; d++) {
-            const float *bracket = windows->bracket[d] + network->shifts[point * network->detectors + d];
-            for (int i = 0; i < VECTORS * LANES; i += LANES) *(vec *)(bound + i) += LOAD(bracket + i);
-        }
-        ivec can_pass = {0};
-        for (int i = 0; i < VECTORS * LANES; i += LANES)
-            can_pass |= (*(vec *)(bound + i) *= (float)network->bracket_gain) >= bar;
-        if (!ANY(can_pass)) continue;
-        for (int time = 0; time < STRETCH; time++)
-            if (enough[time] && bound[time] >= bar && bound[time] > best[time].power)
-                try_point(network, windows, point, time, bar, best + time);
+INLINE void fill_windows(const Filter *filter, Precision precision, const Gate *gate, const Sky *sky,
+                         const Candidate *candidate, const int32_t *trials, const Visit *visit, Windows *windows) {
+    for (int d = 0; d < gate->detectors; d++) {
+        const int32_t *lags = gate->lags + 2 * (candidate->seed * gate->detectors + d);
+        fill_window(filter, precision, sky, d, trials[d], visit->start + lags[0], visit->start + visit->samples - 1 + lags[1], windows);
+        windows->sigma[d] = filter->shape->sigma[d] * sensitivity_at(gate, d, trials[d], cell_start(gate, candidate->cell));
     }
 }
 
-INLINE uint64_t cells_loud_in_enough(const Network *network, const int32_t *trials, int64_t word) {
-    uint64_t in_at_least[MAX_DETECTORS + 1] = {~(uint64_t)0};
-    for (int d = 0; d < network->detectors; d++) {
-        uint64_t loud = network->series[d].loud_cells[trials[d] * network->series[d].words + word];
-        for (int count = network->detectors_needed; count > 0; count--)
-            in_at_least[count] |= in_at_least[count - 1] & loud;
-    }
-    return in_at_least[network->detectors_needed];
+/* The gate's last stage: most candidates that are loud enough turn out not to be in phase for any direction. */
+INLINE int is_roughly_coherent(const Filter *filter, const Gate *gate, const Sky *sky, const Allowance *allowance,
+                               const Candidate *candidate, const int32_t *trials, Visit visit, Windows *windows) {
+    float slack = 0;
+    for (int d = 0; d < gate->detectors; d++) slack = GREATER(slack, allowance->slack[d] * gate->checked_share);
+    visit.least_snr = GREATER(gate->least_snr - slack, 1e-3), visit.single_snr = GREATER(gate->single_snr - slack * gate->single_share, 0);
+    fill_windows(filter, ROUGH, gate, sky, candidate, trials, &visit, windows);
+    return visit_points(sky, windows, &visit, NULL);
 }
 
-/* Whether a row has any loud cell, or for more than two needed detectors may have one. Most rows have none. */
-INLINE int worth_a_look(const Network *network, const int32_t *trials) {
-    wordvec any = {0};
-    for (int64_t word = 0; word < network->series->words; word += 4) {
-        wordvec once = {0}, twice = {0};
-        for (int d = 0; d < network->detectors; d++) {
-            const Series *series = network->series + d;
-            wordvec loud = *(const wordvec *)(series->loud_cells + trials[d] * series->words + word);
-            twice |= once & loud, once |= loud;
-        }
-        any |= network->detectors_needed > 1 ? twice : once;
+/* The times of one template that reach their bars. Several candidates may give the same, or neighbours. */
+typedef struct {
+    Peak *times;
+    int64_t count, capacity;
+} Times;
+
+INLINE Peak *one_more(Times *list) {
+    if (list->count == list->capacity) {
+        Peak *grown = realloc(list->times, (list->capacity = 2 * list->capacity + 256) * sizeof *grown);
+        if (!grown) return NULL;
+        list->times = grown;
     }
-    return ANY(any);
+    return list->times + list->count++;
 }
 
-/* Local maxima in time of coherent SNR that reach each row's bar. A row names one trial of each detector.
+static int by_time_then_power(const void *first, const void *second) {
+    const Peak *a = first, *b = second;
+    if (a->row != b->row) return a->row < b->row ? -1 : 1;
+    if (a->sample != b->sample) return a->sample < b->sample ? -1 : 1;
+    if (a->power != b->power) return a->power > b->power ? -1 : 1;
+    return a->point - b->point;
+}
+
+/* Add the local maxima of one template's times to the peaks, and return the new number of those. */
+static int64_t keep_maxima(Times *list, int64_t trial_samples, int64_t found, int64_t capacity, Peak *peaks) {
+    if (list->count) qsort(list->times, list->count, sizeof(Peak), by_time_then_power);
+    const Peak *before = NULL, *end = list->times + list->count;
+    for (const Peak *here = list->times, *after = here; here < end; before = here, here = after) {
+        while (after < end && after->row == here->row && after->sample == here->sample) after++;
+        if (here->sample < 0 || here->sample >= trial_samples) continue;
+        if (before && before->row == here->row && before->sample == here->sample - 1 && before->power >= here->power) continue;
+        if (after < end && after->row == here->row && after->sample == here->sample + 1 && after->power > here->power) continue;
+        if (found < capacity) peaks[found] = *here;
+        found++;
+    }
+    list->count = 0;
+    return found;
+}
+
+/* Local maxima in time of coherent SNR that reach each row's bar, from candidates in order of template. A row of
+ * `sources` names one trial of each detector.
  * Returns their number, of which only the first `capacity` are stored, or -1 without memory. */
-KERNEL int64_t find_peaks(const Network *network, int64_t rows, const int32_t *sources, const float *bar_snr,
-                          int64_t capacity, Peak *peaks) {
-    Windows windows;
-    if (!allocate_windows(network, &windows)) return -1;
-    int64_t found = 0;
-    for (int64_t row = 0; row < rows; row++) {
-        const int32_t *trials = sources + row * network->detectors;
-        if (!worth_a_look(network, trials)) continue;
-        /* A hair low, so that rounding cannot hide a trigger that ties with the bar. */
-        const float bar = bar_snr[row] * bar_snr[row] * 0.99999f;
-        for (int64_t word = 0; word < network->series->words; word++) {
-            for (uint64_t cells = cells_loud_in_enough(network, trials, word); cells; cells &= cells - 1) {
-                Peak best[STRETCH];
-                int64_t start = (word * 64 + __builtin_ctzll(cells)) * CELL - 1;
-                best_by_time(network, trials, start, 0, network->points, bar, &windows, best);
-                for (int time = 1; time <= CELL; time++) {
-                    if (best[time].power <= best[time - 1].power || best[time].power < best[time + 1].power) continue;
-                    best[time].row = row;
-                    if (found < capacity) peaks[found] = best[time];
-                    found++;
-                }
-            }
+int64_t find_peaks(const Filter *filter, const Gate *gate, const Sky *sky, const Allowance *allowances,
+                   const int32_t *sources, const float *bar_snr, int64_t count, const Candidate *candidates,
+                   int64_t capacity, Peak *peaks) {
+    const int detectors = gate->detectors;
+    Windows windows = {0};
+    Best best;
+    Times list = {0};
+    int64_t found = 0, shifts[MAX_DETECTORS][2];
+    for (int d = 0; d < detectors; d++) shift_range(sky, d, 0, sky->points, shifts[d]);
+    for (const Candidate *each = candidates; each < candidates + count; each++) {
+        if (each == candidates || each->template != each[-1].template) {
+            found = keep_maxima(&list, gate->trial_samples, found, capacity, peaks);
+            load_template(filter, each->template);
+        }
+        if (each + 2 * CANDIDATES_AHEAD < candidates + count) {
+            const Candidate *soon = each + CANDIDATES_AHEAD, *later = soon + CANDIDATES_AHEAD;
+            __builtin_prefetch(sources + (int64_t)later->row * detectors), __builtin_prefetch(bar_snr + later->row);
+            for (int d = 0; d < detectors; d++)
+                if (soon->snr[d] > LOUD_PART * soon->snr[soon->seed]) fetch_between(filter, d, sources[(int64_t)soon->row * detectors + d], arrival(gate, soon, d, 0), arrival(gate, soon, d, 1));
+        }
+        const int32_t *trials = sources + (int64_t)each->row * detectors;
+        const Allowance *allowance = allowances + each->template;
+        Visit visit = {detectors, gate->detectors_needed, each->seed, 0, sky->points, cell_start(gate, each->cell),
+                             gate->cell_samples, bar_snr[each->row], gate->single_snr};
+        const float ceiling = checked_ceiling(filter, gate, allowance, *each, trials, visit.least_snr);
+        if (ceiling < visit.least_snr || !is_roughly_coherent(filter, gate, sky, allowance, each, trials, visit, &windows)) continue;
+        /* A peak at the edge of a cell may have passed the gate only in the next. */
+        visit.start -= visit.samples / 2, visit.samples *= 2;
+        fill_windows(filter, EXACT, gate, sky, each, trials, &visit, &windows);
+        best.first = visit.start - shifts[each->seed][1];
+        best.count = shifts[each->seed][1] - shifts[each->seed][0] + visit.samples;
+        if (!visit_points(sky, &windows, &visit, &best)) continue;
+        for (int64_t i = 0; i < best.count; i++) {
+            if (best.power[i] < visit.least_snr * visit.least_snr || best.power[i] > ceiling * ceiling) continue;
+            Peak *peak = one_more(&list);
+            if (!peak) return free(list.times), -1;
+            *peak = (Peak){each->template, each->row};
+            take_best(sky, detectors, &windows, &best, i, peak);
         }
     }
-    free(windows.memory);
+    found = keep_maxima(&list, gate->trial_samples, found, capacity, peaks);
+    free(list.times);
     return found;
 }
 
 /* Move each peak to the most coherent of the points from its own `point` on, at nearby times inside its trial.
  * A peak that no such point can match gets power 0. */
-KERNEL int64_t refine_peaks(const Network *network, int64_t points_each, const int32_t *sources, int64_t count,
-                            Peak *peaks) {
-    Windows windows;
-    if (!allocate_windows(network, &windows)) return -1;
+void refine_peaks(const Filter *filter, const Gate *gate, const Sky *sky, int64_t points_each, const int32_t *sources,
+                  int64_t count, Peak *peaks) {
+    const int detectors = gate->detectors;
+    Windows windows = {0};
+    Best best = {.count = gate->cell_samples};
     for (Peak *peak = peaks; peak < peaks + count; peak++) {
-        Peak best[STRETCH];
-        const int64_t row = peak->row;
-        best_by_time(network, sources + row * network->detectors, peak->sample - STRETCH / 2, peak->point,
-                     peak->point + points_each, peak->power, &windows, best);
-        peak->power = 0;
-        for (int time = 0; time < STRETCH; time++) {
-            int inside = best[time].sample >= 0 && best[time].sample < network->series->trial_samples;
-            if (inside && best[time].power > peak->power) *peak = best[time];
+        if (peak == peaks || peak->template != peak[-1].template) load_template(filter, peak->template);
+        best.first = peak->sample - best.count / 2;
+        const Visit visit = {detectors, gate->detectors_needed, -1, peak->point, peak->point + points_each, best.first,
+                             best.count, sqrtf(peak->power), gate->single_snr};
+        for (int d = 0; d < detectors; d++) {
+            int64_t shifts[2];
+            shift_range(sky, d, visit.first_point, visit.end_point, shifts);
+            fill_window(filter, EXACT, sky, d, sources[(int64_t)peak->row * detectors + d], best.first + shifts[0],
+                        best.first + best.count - 1 + shifts[1], &windows);
+            windows.sigma[d] = peak->sigma[d];
         }
-        peak->row = row;
+        if (!visit_points(sky, &windows, &visit, &best)) memset(best.power, 0, best.count * sizeof *best.power);
+        int64_t chosen = -1;
+        for (int64_t i = GREATER(-best.first, 0); i < LESSER(best.count, gate->trial_samples - best.first); i++)
+            if (best.power[i] >= peak->power && (chosen < 0 || best.power[i] > best.power[chosen])) chosen = i;
+        if (chosen < 0) peak->power = 0;
+        else take_best(sky, detectors, &windows, &best, chosen, peak);
     }
-    free(windows.memory);
-    return count;
 }

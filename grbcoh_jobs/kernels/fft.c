@@ -1,30 +1,35 @@
 /* An inverse FFT in two passes over a matrix. Each pass transforms eight columns at once, one in each vector lane,
  * so that its butterflies need no shuffles and work inside the first-level cache. */
-#include <string.h>
+#include "fft.h"
 
-#ifdef __x86_64__
-#include <xmmintrin.h>
+enum { LANES = 8 };
+typedef float vec __attribute__((vector_size(32), aligned(4), may_alias));
+typedef int32_t ivec __attribute__((vector_size(32)));
+
+#ifdef __clang__
+#define SHUFFLE_TWO(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE_TWO(a, b, ...) __builtin_shuffle(a, b, (ivec){__VA_ARGS__})
 #endif
-
-#include "simd.h"
+#define LOAD(pointer) (*(const vec *)(pointer))
 
 /* Memory is read and written in runs of up to TOGETHER cache lines; single lines would waste most of its speed. */
 enum { CACHED_LENGTH = 256, TOGETHER = 16, AHEAD = 4 };
 typedef struct { vec re, im; } cvec;
 
-/* One column transform, by decimation in frequency. Mirrored in __init__.py. */
+/* One column transform, by decimation in frequency. */
 typedef struct {
     const int32_t *radices, *place; /* place[n] is where output n ends up */
     const cfloat *twiddles;         /* for each stage, [butterfly][radix - 1] */
     int64_t length, stages;
 } Columns;
 
-typedef struct {
+struct Transform {
     Columns first, second;
     const cfloat *group_turns; /* [second.length / LANES][first.length] */
     const cvec *lane_turns;    /* [first.length]; the product of the two joins the passes */
     cvec *lines, *matrix;      /* scratch: [TOGETHER][first.length + 1] and [first.length / LANES][second.length + 1] */
-} Transform;
+};
 
 INLINE cvec add(cvec a, cvec b) { return (cvec){a.re + b.re, a.im + b.im}; }
 INLINE cvec subtract(cvec a, cvec b) { return (cvec){a.re - b.re, a.im - b.im}; }
@@ -119,11 +124,10 @@ INLINE cvec load_lanes(const cfloat *values) {
     return (cvec){SHUFFLE_TWO(low, high, 0, 2, 8, 10, 4, 6, 12, 14), SHUFFLE_TWO(low, high, 1, 3, 9, 11, 5, 7, 13, 15)};
 }
 
-/* Input bins [first, end) are scale * data * conj(template), or without a template just the data. */
+/* Input bins [first, end) are data * conj(template), or without a template just the data. */
 typedef struct {
     const cfloat *data, *template, *last_run;
     int64_t first, end;
-    float scale;
 } Input;
 
 INLINE cvec input_at(const Input *input, int64_t k) {
@@ -131,7 +135,7 @@ INLINE cvec input_at(const Input *input, int64_t k) {
     const cvec a = load_lanes(input->data + k);
     if (!input->template) return a;
     const cvec b = load_lanes(k + LANES <= input->end ? input->template + k : input->last_run);
-    return scaled((cvec){a.re * b.re + a.im * b.im, a.im * b.re - a.re * b.im}, input->scale);
+    return (cvec){a.re * b.re + a.im * b.im, a.im * b.re - a.re * b.im};
 }
 
 /* The spare element keeps rows from falling on the same cache sets. */
@@ -139,13 +143,11 @@ INLINE cvec *matrix_row(const Transform *plan, int64_t row) {
     return plan->matrix + row / LANES * (plan->second.length + 1);
 }
 
-INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
-
 /* Transform the input's columns, and leave them transposed in the matrix. */
 INLINE void first_pass(const Transform *plan, const Input *input) {
     const int64_t rows = plan->first.length, columns = plan->second.length;
     for (int64_t column = 0; column < columns; column += LANES) {
-        const int64_t member = column / LANES % TOGETHER, members = least(TOGETHER, (columns - column) / LANES);
+        const int64_t member = column / LANES % TOGETHER, members = LESSER(TOGETHER, (columns - column) / LANES);
         for (int64_t row = 0; member == 0 && row < rows; row++) {
             for (int64_t i = 0, k = row * columns + column; i < members; i++, k += LANES) {
                 __builtin_prefetch(input->data + k + AHEAD * columns);
@@ -181,39 +183,34 @@ INLINE void store(vec *out, vec value, int past_cache) {
     *out = value;
 }
 
-/* With `loud`, flag each run of LANES outputs in which one reaches loud_power. Few others will ever be read again,
- * so they are then written past the cache. */
-INLINE void second_pass(const Transform *plan, cfloat *out, uint8_t *loud, float loud_power) {
+INLINE void second_pass(const Transform *plan, cfloat *out, const int past_cache) {
     const int64_t rows = plan->first.length, columns = plan->second.length;
     for (int64_t first_row = 0; first_row < rows; first_row += TOGETHER * LANES) {
-        const int64_t end_row = least(first_row + TOGETHER * LANES, rows);
+        const int64_t end_row = LESSER(first_row + TOGETHER * LANES, rows);
         for (int64_t row = first_row; row < end_row; row += LANES)
             transform_columns(&plan->second, matrix_row(plan, row));
         for (int64_t n = 0; n < columns; n++) {
             for (int64_t row = first_row; row < end_row; row += LANES) {
                 const cvec x = matrix_row(plan, row)[plan->second.place[n]];
                 vec *pair = (vec *)(out + n * rows + row);
-                store(pair, LOW_PAIRS(x.re, x.im), loud != NULL), store(pair + 1, HIGH_PAIRS(x.re, x.im), loud != NULL);
-                const ivec reached = x.re * x.re + x.im * x.im >= loud_power;
-                if (loud && ANY(reached)) loud[(n * rows + row) / LANES] = 1;
+                store(pair, LOW_PAIRS(x.re, x.im), past_cache), store(pair + 1, HIGH_PAIRS(x.re, x.im), past_cache);
             }
         }
     }
-    __sync_synchronize();
+    if (past_cache) __sync_synchronize();
 }
 
-/* In place and unnormalised. */
-KERNEL void inverse_fft(const Transform *plan, cfloat *values) {
-    first_pass(plan, &(Input){values, NULL, NULL, 0, plan->first.length * plan->second.length, 1});
-    second_pass(plan, values, NULL, 0);
+void inverse_fft(const Transform *plan, cfloat *values) {
+    first_pass(plan, &(Input){values, NULL, NULL, 0, plan->first.length * plan->second.length});
+    second_pass(plan, values, 0);
 }
 
-/* The inverse FFT of an `Input`, whose template is 0 below `first`, into `out`, which is aligned to 64 bytes. */
-KERNEL void matched_filter(const Transform *plan, int64_t first, int64_t end, float scale, const cfloat *data,
-                           const cfloat *template, cfloat *out, uint8_t *loud, float loud_power) {
+/* The inverse FFT of an `Input`, whose template is 0 below `first`, into `out`, which is aligned to 64 bytes.
+ * That will not be read soon, so it is written past the cache. */
+void matched_filter(const Transform *plan, int64_t first, int64_t end, const cfloat *data, const cfloat *template,
+                    cfloat *out) {
     cfloat last_run[LANES] = {{0}};
     memcpy(last_run, template + end / LANES * LANES, end % LANES * sizeof(cfloat));
-    memset(loud, 0, plan->first.length * plan->second.length / LANES);
-    first_pass(plan, &(Input){data, template, last_run, first, end, scale});
-    second_pass(plan, out, loud, loud_power);
+    first_pass(plan, &(Input){data, template, last_run, first, end});
+    second_pass(plan, out, 1);
 }

@@ -10,6 +10,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from grbcoh_jobs import kernels
+from grbcoh_jobs.kernels import layouts
 
 ALIGNMENT_BYTES = 64
 NUMBER_IN_LANE = np.array([0, 1, 4, 5, 2, 3, 6, 7])
@@ -45,31 +46,33 @@ class InverseFft:
 
     def __init__(self, size: int) -> None:
         rows = min(max(1 << size.bit_length() // 2 - 1, LANES), (size & -size) // LANES)
-        self._size, self._arrays, columns = size, list[np.ndarray](), size // rows
+        self._size, columns = size, size // rows
         if rows < LANES:
             raise ValueError(f"an FFT of {size} points is too short")
         lane_turns = _turns(np.arange(rows), NUMBER_IN_LANE, size)
-        self.plan = kernels.Transform(
+        self.plan = layouts.Transform(
             first=self._columns(rows),
             second=self._columns(columns),
-            group_turns=self._kept(_turns(np.arange(0, columns, LANES), np.arange(rows), size)),
-            lane_turns=self._kept(np.stack([lane_turns.real, lane_turns.imag], axis=1)),
-            lines=self._kept(aligned_zeros(TOGETHER * (rows + 1) * LANES)),
-            matrix=self._kept(aligned_zeros(rows * (columns + 1))),
+            group_turns=_turns(np.arange(0, columns, LANES), np.arange(rows), size),
+            lane_turns=np.stack([lane_turns.real, lane_turns.imag], axis=1),
+            lines=aligned_zeros(TOGETHER * (rows + 1) * LANES),
+            matrix=aligned_zeros(rows * (columns + 1)),
         )
 
-    def _kept(self, array: np.ndarray) -> int:
-        self._arrays.append(array)
-        return kernels.address(array, array.dtype)
-
-    def _columns(self, length: int) -> kernels.Columns:
+    @staticmethod
+    def _columns(length: int) -> layouts.Layout:
         radices, twiddles, digits, place, left = _radices(length), [], np.arange(length), np.zeros(length, int), length
         for radix in radices:
             twiddles.append(_turns(np.arange(left // radix), np.arange(1, radix), left).ravel())
             left //= radix
             place, digits = place + digits % radix * left, digits // radix
-        tables = np.array(radices, np.int32), place.astype(np.int32), np.concatenate(twiddles)
-        return kernels.Columns(*map(self._kept, tables), length, len(radices))
+        return layouts.Columns(
+            radices=np.array(radices, np.int32),
+            place=place.astype(np.int32),
+            twiddles=np.concatenate(twiddles),
+            length=length,
+            stages=len(radices),
+        )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if values.shape != (self._size,):

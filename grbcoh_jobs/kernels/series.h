@@ -1,29 +1,60 @@
-/* One detector's SNR series, held at the filter's low rate and read on the finer trigger grid. */
+/* A template's exact SNR, wherever it is asked for: a short filter on its reference's series. */
 #ifndef GRBCOH_SERIES_H
 #define GRBCOH_SERIES_H
 
-#include "simd.h"
+#include "fft.h"
+#include "ratio.h"
 
-/* These and the structures below are mirrored in __init__.py. */
-enum { SERIES_TAPS = 32, DELAY_TAPS = 4, CELL = 16, MAX_DETECTORS = 6 };
+/* The series has a sample for every UPSAMPLING of the trigger grid, and is filtered in chunks. */
+enum { UPSAMPLING = 4, CHUNK = 4, CACHED_CHUNKS = 1 << 14, LONGEST_SEGMENT = 8192 };
+enum { LONGEST_WINDOW = 1024 }; /* on the trigger grid; more than twice the Earth's width */
+
+/* A rough SNR comes from fewer taps, in the filter and between its samples. */
+typedef enum { ROUGH, EXACT } Precision;
+enum { ROUGH_UPSAMPLING_TAPS = 8, UPSAMPLING_TAPS = 48 };
 
 typedef struct {
-    const cfloat *snr;
-    const int64_t *trial_start; /* index in snr of each trial's first sample */
-    const cfloat *taps;         /* [2^log2_upsampling][SERIES_TAPS], conjugated */
-    uint64_t *loud_cells;       /* [trial][words]: a bit for each CELL trigger-grid samples */
-    const uint8_t *loud_runs;   /* for each LANES samples of snr, whether the filter found one loud */
-    int64_t words;
-    int64_t trial_samples;      /* on the trigger grid */
-    int64_t log2_upsampling;
-    int64_t reach;              /* trigger-grid samples by which a sky point can move the arrival time */
-} Series;
+    int64_t key;
+    cfloat values[CHUNK];
+} Chunk;
 
-INLINE cfloat snr_at(const Series *series, int64_t trial, int64_t sample) {
-    const cfloat *before = series->snr + series->trial_start[trial] + (sample >> series->log2_upsampling);
-    int64_t phase = sample & ((1 << series->log2_upsampling) - 1);
-    if (phase == 0) return *before;
-    return conjugate_dot(before - (SERIES_TAPS / 2 - 1), series->taps + phase * SERIES_TAPS, SERIES_TAPS);
-}
+/* What has been worked out for the template in hand. */
+typedef struct {
+    float re[LONGEST_SEGMENT + PADDING], im[LONGEST_SEGMENT + PADDING], squares[LONGEST_SEGMENT + PADDING];
+    float for_re[2 * LONGEST_SEGMENT + PADDING], for_im[2 * LONGEST_SEGMENT + PADDING]; /* taps, by part of the sum */
+    cfloat transformed[LONGEST_SEGMENT];
+    float sigma[MAX_DETECTORS];
+    int64_t first_tap[2], taps[2]; /* by precision: the first's place in the series, and their number */
+    int64_t generation;
+    Chunk chunks[CACHED_CHUNKS];
+} Shape;
+
+typedef struct {
+    Tracks tracks;
+    Grid grid;                  /* the frequencies of one segment of the series */
+    const Transform *fft;       /* of that length */
+    const cfloat *series;       /* [detector][series_length]: the reference's SNR, times its norm */
+    const int64_t *trial_starts;
+    const float *powers;        /* [detector][bins]: the reference's squared norm in each bin */
+    const float *tail_weights;  /* [bins]: a smooth bound on the root of a bin's share of any detector's power */
+    const cfloat *upsampling;   /* [precision][UPSAMPLING][UPSAMPLING_TAPS], conjugated */
+    const float *tail_powers;   /* [precision]: the share that the taps may leave out */
+    Shape *shape;
+    int64_t detectors, series_length;
+} Filter;
+
+/* Take a template in hand: its ratio and norms, and with the second function its taps too. */
+void shape_template(const Filter *filter, int64_t template);
+void load_template(const Filter *filter, int64_t template);
+
+/* Ask memory for what the next function will read. */
+void fetch_between(const Filter *filter, int detector, int64_t trial, int64_t first, int64_t last);
+
+/* Roughly, the greatest SNR between two samples of the trigger grid. */
+float loudest_between(const Filter *filter, int detector, int64_t trial, int64_t first, int64_t last);
+
+/* The complex SNR from one sample of the trigger grid on. `re` and `im` need PADDING. */
+void read_window(const Filter *filter, Precision precision, int detector, int64_t trial, int64_t first, int64_t count,
+                 float *re, float *im);
 
 #endif

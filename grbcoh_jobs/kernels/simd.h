@@ -1,61 +1,164 @@
-/* Portable vector helpers. A vector holds four interleaved complex numbers. */
+/* Portable vectors, as wide as the instruction set that this copy of the kernels is compiled for: see setup.py. */
 #ifndef GRBCOH_SIMD_H
 #define GRBCOH_SIMD_H
 
+#include <math.h>
 #include <stdint.h>
+#include <string.h>
 
-/* One build serves every worker of a pool: the loader picks the AVX2 copy where the processor has it. */
-#if defined(__x86_64__) && defined(__linux__) && !defined(__clang__) && __GNUC__ >= 12
-#define KERNEL __attribute__((target_clones("arch=x86-64-v3", "default")))
-#elif defined(__x86_64__) && defined(__linux__) && !defined(__clang__)
-#define KERNEL __attribute__((target_clones("avx2", "default")))
-#else
-#define KERNEL
+#ifdef __x86_64__
+#include <immintrin.h>
 #endif
-#define INLINE static inline __attribute__((always_inline))
 
-enum { LANES = 8 };
+#if defined(__AVX512BW__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
+
+/* These, and every structure that a kernel is handed, are mirrored in layouts.py. */
+enum { MAX_DETECTORS = 6, PADDING = 32 }; /* arrays that are read as vectors have PADDING elements to spare */
+enum { WIDTH = VECTOR_BYTES / 4 };
 
 typedef struct { float re, im; } cfloat;
-typedef float vec __attribute__((vector_size(32), aligned(4), may_alias));
-typedef int32_t ivec __attribute__((vector_size(32), aligned(4), may_alias));
-typedef uint64_t wordvec __attribute__((vector_size(32), aligned(4), may_alias));
+typedef float floats __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
+typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
 
-#ifdef __clang__
-#define SHUFFLE_TWO(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define SHUFFLE_TWO(a, b, ...) __builtin_shuffle(a, b, (ivec){__VA_ARGS__})
-#endif
-#define SHUFFLE(v, ...) SHUFFLE_TWO(v, v, __VA_ARGS__)
-#define LOAD(pointer) (*(const vec *)(pointer))
-#define SWAP_PARTS(v) SHUFFLE(v, 1, 0, 3, 2, 5, 4, 7, 6)
-#define REAL_PARTS(v) SHUFFLE(v, 0, 0, 2, 2, 4, 4, 6, 6)
-#define IMAG_PARTS(v) SHUFFLE(v, 1, 1, 3, 3, 5, 5, 7, 7)
-#define TIMES_I(v) (SWAP_PARTS(v) * (vec){-1, 1, -1, 1, -1, 1, -1, 1})
-#define TIMES_CONJUGATE(a, b) ((a) * REAL_PARTS(b) - TIMES_I(a) * IMAG_PARTS(b))
-#define ANY(v) ((((wordvec)(v))[0] | ((wordvec)(v))[1] | ((wordvec)(v))[2] | ((wordvec)(v))[3]) != 0)
+#define AT(pointer) (*(floats *)(pointer))
+#define INTS_AT(pointer) (*(ints *)(pointer))
+#define LESSER(a, b) ((a) < (b) ? (a) : (b))
+#define GREATER(a, b) ((a) > (b) ? (a) : (b))
+
+static const int32_t LANE_NUMBERS[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 
 INLINE float power(cfloat z) { return z.re * z.re + z.im * z.im; }
+INLINE cfloat times(cfloat a, cfloat b) { return (cfloat){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
+INLINE floats select_floats(ints mask, floats yes, floats no) { return (floats)((mask & (ints)yes) | (~mask & (ints)no)); }
 
-INLINE cfloat times_conjugate(cfloat a, cfloat b) {
-    return (cfloat){a.re * b.re + a.im * b.im, a.im * b.re - a.re * b.im};
+/* 0 up to position 0 and 1 from position 1, as in waveforms.py. */
+INLINE float smooth_step(float position) {
+    const float clipped = LESSER(GREATER(position, 0), 1);
+    return clipped * clipped * (3 - 2 * clipped);
 }
 
-INLINE cfloat sum_of(const vec *lanes) {
-    vec halves = *lanes + SHUFFLE(*lanes, 4, 5, 6, 7, 0, 1, 2, 3);
-    return (cfloat){halves[0] + halves[2], halves[1] + halves[3]};
+/* exp(-2 pi i cycles) for half a cycle at most: Taylor series of half the angle, then doubled. Good to 1e-6. */
+INLINE cfloat turned_back(float cycles) {
+    const float half = cycles * (float)M_PI, h2 = half * half;
+    const float sine = half * (1 + h2 * (-1 / 6.f + h2 * (1 / 120.f + h2 * (-1 / 5040.f
+                       + h2 * (1 / 362880.f - h2 * (1 / 39916800.f))))));
+    const float cosine = 1 + h2 * (-1 / 2.f + h2 * (1 / 24.f + h2 * (-1 / 720.f
+                         + h2 * (1 / 40320.f - h2 * (1 / 3628800.f)))));
+    return (cfloat){1 - 2 * sine * sine, -2 * sine * cosine};
 }
 
-/* The sum of values times conjugated weights; count is a multiple of 4. */
-INLINE cfloat conjugate_dot(const cfloat *values, const cfloat *weights, int count) {
-    vec by_real = {0}, by_imag = {0};
-    for (int i = 0; i < count; i += 4) {
-        vec value = LOAD(values + i), weight = LOAD(weights + i);
-        by_real += value * REAL_PARTS(weight);
-        by_imag += value * IMAG_PARTS(weight);
-    }
-    vec total = by_real - TIMES_I(by_imag);
-    return sum_of(&total);
+INLINE float sum_of(floats lanes) {
+#if VECTOR_BYTES == 64
+    return _mm512_reduce_add_ps(lanes);
+#elif VECTOR_BYTES == 32
+    const __m128 half = _mm256_castps256_ps128(lanes) + _mm256_extractf128_ps(lanes, 1);
+    return (half[0] + half[2]) + (half[1] + half[3]);
+#else
+    return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+#endif
+}
+
+INLINE floats greater_floats(floats a, floats b) { return select_floats(a > b, a, b); }
+
+INLINE float greatest_of(floats lanes) {
+#if VECTOR_BYTES == 64
+    return _mm512_reduce_max_ps(lanes);
+#else
+    float most = lanes[0];
+    UNROLLED for (int lane = 1; lane < WIDTH; lane++) most = GREATER(most, lanes[lane]);
+    return most;
+#endif
+}
+
+/* A bit for each lane in which a comparison holds. */
+INLINE uint32_t lanes_set(ints mask) {
+#if VECTOR_BYTES == 64
+    return _mm512_movepi32_mask((__m512i)mask);
+#elif VECTOR_BYTES == 32
+    return _mm256_movemask_ps((__m256)mask);
+#else
+    return (mask[0] & 1) | (mask[1] & 2) | (mask[2] & 4) | (mask[3] & 8);
+#endif
+}
+
+INLINE uint32_t lanes_reaching(floats values, floats least) {
+#if VECTOR_BYTES == 64
+    return _mm512_cmp_ps_mask(values, least, _CMP_GE_OQ);
+#else
+    return lanes_set(values >= least);
+#endif
+}
+
+INLINE floats roots_of(floats values) {
+    floats roots;
+    for (int lane = 0; lane < WIDTH; lane++) roots[lane] = sqrtf(values[lane]);
+    return roots;
+}
+
+/* Good to 4e-4, for values above 0. */
+INLINE floats rough_roots_of(floats values) {
+#if VECTOR_BYTES == 64
+    return values * _mm512_rsqrt14_ps(values);
+#elif VECTOR_BYTES == 32
+    return values * _mm256_rsqrt_ps(values);
+#else
+    return roots_of(values);
+#endif
+}
+
+INLINE floats filled_with(float value) { return value - (floats){0}; }
+
+INLINE ints widened(const uint16_t *values) {
+#if VECTOR_BYTES == 64
+    return (ints)_mm512_cvtepu16_epi32(_mm256_loadu_si256((const __m256i *)values));
+#elif VECTOR_BYTES == 32
+    return (ints)_mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i *)values));
+#else
+    return (ints){values[0], values[1], values[2], values[3]};
+#endif
+}
+
+INLINE floats gathered(const float *table, ints indices) {
+#if VECTOR_BYTES == 64
+    return _mm512_i32gather_ps((__m512i)indices, table, 4);
+#elif VECTOR_BYTES == 32
+    return _mm256_i32gather_ps(table, (__m256i)indices, 4);
+#else
+    return (floats){table[indices[0]], table[indices[1]], table[indices[2]], table[indices[3]]};
+#endif
+}
+
+/* The lanes of two vectors in turns: those of their first halves, or of their second. */
+INLINE floats interleaved(floats a, floats b, const int half) {
+#ifdef __clang__
+    floats both;
+    UNROLLED for (int lane = 0; lane < WIDTH; lane++) both[lane] = (lane % 2 ? b : a)[(lane + half * WIDTH) / 2];
+    return both;
+#else
+    return __builtin_shuffle(a, b, (INTS_AT(LANE_NUMBERS) + half * WIDTH) / 2 + INTS_AT(LANE_NUMBERS) % 2 * WIDTH);
+#endif
+}
+
+/* The count is a multiple of WIDTH. */
+INLINE float dot(const float *first, const float *second, int64_t count) {
+    floats sum = {0};
+    for (int64_t i = 0; i < count; i += WIDTH) sum += AT(first + i) * AT(second + i);
+    return sum_of(sum);
+}
+
+INLINE float sum_between(const float *values, int64_t first, int64_t end) {
+    floats sum = {0};
+    for (; first + WIDTH <= end; first += WIDTH) sum += AT(values + first);
+    return sum_of(sum + (floats)((ints)AT(values + first) & (INTS_AT(LANE_NUMBERS) < (int32_t)(end - first))));
 }
 
 #endif

@@ -1,17 +1,20 @@
-"""One detector's matched filter: overlap-save in blocks of whole trials, over the template's band only."""
+"""The matched filter of a reference: overlap-save, in blocks of whole trials."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache, partial
+from itertools import product
 
 import numpy as np
 
 from grbcoh_jobs import kernels
-from grbcoh_jobs.bank.waveforms import EDGE_HZ, Waveform
-from grbcoh_jobs.kernels.fft import LANES, aligned_zeros, inverse_fft, real_fft
-from grbcoh_jobs.strain.series import TimeSeries, padded_slice
+from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft, real_fft
+from grbcoh_jobs.search.references import Reference
+from grbcoh_jobs.search.trials import Stretches
+from grbcoh_jobs.strain.series import padded_slice
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 
 BLOCK_LENGTHS_S = sorted(factor << power for factor in (16, 48, 80) for power in range(11))
@@ -53,94 +56,55 @@ def _cheapest_blocks(lead_s: int, trial_s: float, trials: int) -> BlockPlan:
     )
 
 
-class WeightedData:
-    """Spectra of whitened data, scaled so that their sum with a conjugated template is ``sigma`` times the SNR.
+def data_weights(whitener: Whitener, length_s: int, advance_samples: float) -> np.ndarray:
+    """Make the spectrum of whitened data such that its sum with a conjugated template is ``sigma`` times the SNR."""
+    inverse_asd, rate_hz = whitener.inverse_asd(length_s), whitener.rate_hz
+    advance = np.exp(2j * np.pi * np.arange(len(inverse_asd)) * (advance_samples / (length_s * rate_hz)))
+    return (4 / length_s / np.sqrt(2 * rate_hz) * inverse_asd * advance).astype(np.complex64)
 
-    Times count from ``origin_gps`` at the geocentre; the detector's delay is applied here, to a fraction of a sample.
+
+class ReferenceFilter:
+    """The series of one reference at a time: its SNR times its norm, at half the strain's rate.
+
+    Times are the geocentre's; each detector's delay is applied here, to a fraction of a sample.
     """
 
-    def __init__(self, whitened: TimeSeries, whitener: Whitener, origin_gps: float, delay_s: float) -> None:
-        self._whitened, self._whitener = whitened, whitener
-        self._origin_sample = ((origin_gps - whitened.start_gps) + delay_s) * whitened.rate_hz
-        self._weights: dict[tuple[int, float], np.ndarray] = {}
+    def __init__(self, stretches: Stretches, whiteners: Sequence[Whitener], delays_s: np.ndarray) -> None:
+        self.stretches, self._whiteners, self._delays_s = stretches, whiteners, delays_s
+        self.rate_hz = whiteners[0].rate_hz // 2
+        self._plan: BlockPlan | None = None
+        self._spectra: list[np.ndarray] = []
+        self.series, self.trial_starts = aligned_zeros(0), np.zeros(0, np.int64)
 
-    def spectrum(self, start_s: float, length_s: int) -> np.ndarray:
-        rate_hz = self._whitened.rate_hz
-        whole, part = divmod(start_s * rate_hz, 1)
-        first, fraction = divmod(self._origin_sample + part, 1)
-        if (length_s, part) not in self._weights:
-            inverse_asd = self._whitener.inverse_asd(length_s)
-            advance = np.exp(2j * np.pi * np.arange(len(inverse_asd)) * (fraction / (length_s * rate_hz)))
-            scale = 4 / length_s / np.sqrt(2 * rate_hz)
-            self._weights[length_s, part] = (scale * inverse_asd * advance).astype(np.complex64)
-        samples = padded_slice(self._whitened.samples, int(first + whole), length_s * rate_hz)
-        return real_fft(samples) * self._weights[length_s, part]
+    def position(self, detector: int, excerpt: int, time_s: float) -> tuple[int, float]:
+        """The sample of an excerpt's strain at or before a time from its first trial, and the fraction that is left."""
+        strain, start_gps = self.stretches.whitened[excerpt][detector], self.stretches.starts_gps[excerpt]
+        whole, part = divmod((start_gps - strain.start_gps + time_s) * strain.rate_hz, 1)
+        delayed, fraction = divmod(part + self._delays_s[detector] * strain.rate_hz, 1)
+        return int(whole + delayed), float(fraction)
 
+    def _transform_data(self, plan: BlockPlan) -> None:
+        stretches, size = self.stretches, plan.length_s * self.rate_hz
+        self._plan, self._spectra, self.series = plan, [], aligned_zeros(0)  # frees the last plan's first
+        first_trials = range(0, stretches.trials_each, plan.trials)
+        for detector, whitener in enumerate(self._whiteners):
+            weights = lru_cache(maxsize=2)(partial(data_weights, whitener, plan.length_s))
+            for (excerpt, whitened), trial in product(enumerate(stretches.whitened), first_trials):
+                first, fraction = self.position(detector, excerpt, trial * stretches.duration_s - plan.lead_s)
+                spectrum = real_fft(padded_slice(whitened[detector].samples, first, 2 * size))
+                spectrum *= weights(fraction)
+                self._spectra.append(spectrum)
+        excerpts, trials = np.divmod(np.arange(stretches.count), stretches.trials_each)
+        block, place = np.divmod(trials, plan.trials)
+        in_block = np.round((plan.lead_s + place * stretches.duration_s) * self.rate_hz).astype(np.int64)
+        self.trial_starts = (excerpts * len(first_trials) + block) * size + in_block
+        self.series = aligned_zeros(len(self._spectra) * size).reshape(len(self._whiteners), -1)
 
-class DetectorFilter:
-    """The SNR series of one template at a time, over a run of trials. Samples count on the trigger grid."""
-
-    def __init__(
-        self, data: WeightedData, plan: BlockPlan, trial_s: float, trials: int, trigger_rate_hz: int, reach: int
-    ) -> None:
-        self.data, self.plan, self._trial_s, self._trigger_rate_hz = data, plan, trial_s, trigger_rate_hz
-        self._block_of, place = np.divmod(np.arange(trials), plan.trials)
-        self._start_in_block_s = plan.lead_s + place * trial_s
-        self._first_trials = [*range(0, trials, plan.trials), trials]
-        self._spectra = [
-            data.spectrum(first * trial_s - plan.lead_s, plan.length_s) for first in self._first_trials[:-1]
-        ]
-        trial_samples = round(trial_s * trigger_rate_hz)
-        words = 4 * -(-trial_samples // (kernels.CELL * 64 * 4))  # the kernels read four words at a time
-        self._loud_cells = np.zeros((trials, words), np.uint64)
-        self.series = kernels.Series(
-            loud_cells=kernels.address(self._loud_cells, np.uint64),
-            words=words,
-            trial_samples=trial_samples,
-            reach=reach,
-        )
-        self._rate_hz, self._snr = 0, aligned_zeros(0)
-
-    def _use_rate(self, rate_hz: int, taps: np.ndarray) -> None:
-        self._rate_hz, self._taps, size = rate_hz, taps, rate_hz * self.plan.length_s
-        if len(self._snr) < size * len(self._spectra):
-            self._snr = aligned_zeros(size * len(self._spectra))
-        self._blocks = self._snr[: size * len(self._spectra)].reshape(-1, size)
-        self._trial_start = self._block_of * size + np.round(self._start_in_block_s * rate_hz).astype(np.int64)
-        self._loud_runs = np.zeros((len(self._spectra), size // LANES), np.uint8)
-        self.series.loud_runs = kernels.address(self._loud_runs, np.uint8)
-        self.series.snr = kernels.address(self._snr, np.complex64)
-        self.series.trial_start = kernels.address(self._trial_start, np.int64)
-        self.series.taps = kernels.address(taps, np.complex64)
-        self.series.log2_upsampling = (self._trigger_rate_hz // rate_hz).bit_length() - 1
-
-    def run(
-        self, waveform: Waveform, sigma: float, rate_hz: int, taps: np.ndarray, coarse_snr: float, fine_snr: float
-    ) -> None:
-        """Filter every block, and flag where the SNR reaches ``fine_snr``."""
-        if rate_hz != self._rate_hz:
-            self._use_rate(rate_hz, taps)
-        self._waveform, self._sigma = waveform, sigma
-        fft, band = inverse_fft(self._blocks.shape[1]).plan, (waveform.first_bin, len(waveform.values))
-        for block, (spectrum, out, loud) in enumerate(zip(self._spectra, self._blocks, self._loud_runs, strict=True)):
-            kernels.matched_filter(fft, *band, 1 / sigma, spectrum, waveform.values, out, loud, coarse_snr**2)
-            kernels.mark_loud_cells(self.series, *self._first_trials[block : block + 2], coarse_snr**2, fine_snr**2)
-
-    def snr_at(self, trials: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Complex SNR; the arguments broadcast."""
-        trials, samples = (np.ascontiguousarray(array, np.int64) for array in np.broadcast_arrays(trials, samples))
-        snr = np.empty(samples.shape, np.complex64)
-        kernels.interpolate_snr(self.series, snr.size, trials, samples, snr)
-        return snr
-
-    def snrs_below(self, trial: int, sample: int, edges_hz: np.ndarray) -> np.ndarray:
-        """The part of the complex SNR that comes from below each of some ascending frequencies."""
-        length_s, values = self.plan.length_s, self._waveform.values
-        time_fraction = (self._start_in_block_s[trial] + sample / self._trigger_rate_hz) / length_s
-        product = self._spectra[self._block_of[trial]], values, self._waveform.first_bin, len(values)
-        sums = np.empty(len(edges_hz), np.complex64)
-        kernels.partial_sums(*product, time_fraction, len(sums), edges_hz * length_s, EDGE_HZ * length_s, sums)
-        return sums / self._sigma
-
-    def time_s(self, trial: int, sample: int) -> float:
-        return trial * self._trial_s + sample / self._trigger_rate_hz
+    def run(self, reference: Reference) -> None:
+        plan = plan_blocks(reference.longest_template_s, self.stretches.duration_s, self.stretches.trials_each)
+        if plan != self._plan:
+            self._transform_data(plan)
+        waveform, size = reference.waveform(plan.length_s), plan.length_s * self.rate_hz
+        band = waveform.first_bin, len(waveform.values)
+        for spectrum, out in zip(self._spectra, self.series.reshape(-1, size), strict=True):
+            kernels.matched_filter(inverse_fft(size).plan, *band, spectrum, waveform.values, out)

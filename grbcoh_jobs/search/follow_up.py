@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from grbcoh_jobs.search.engine import CoherentSearch, Trials
+from grbcoh_jobs.search.engine import CoherentSearch
+from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 

@@ -23,15 +23,3 @@ def interpolation_taps(fractions: np.ndarray, count: int, cycles: np.ndarray, po
     fit = np.linalg.pinv(at_taps * root_power, rcond=1e-6) * root_power.T
     wanted = np.exp(2j * np.pi * fractions[..., None] * cycles)
     return np.ascontiguousarray((wanted @ fit.T).conj(), np.complex64)
-
-
-def sample_threshold(snr: float, at_half: np.ndarray, at_one: np.ndarray, sigmas: float = 3.5) -> np.ndarray:
-    """The SNR that one of two neighbouring samples reaches whenever the series reaches ``snr`` between them.
-
-    ``at_half`` and ``at_one`` are the series' autocorrelation at half a sample and at one. A signal loses
-    ``at_half`` at worst. Noise also has a part that the neighbours do not predict, allowed for to ``sigmas``.
-    """
-    predictor = (at_half - at_one * at_half.conj()) / (1 - np.abs(at_one) ** 2)
-    unpredicted = np.sqrt(np.maximum(1 - 2 * (predictor * at_half.conj()).real, 0))
-    for_noise = (snr - sigmas * unpredicted) / (2 * np.abs(predictor))
-    return np.maximum(np.minimum(for_noise, 0.99 * snr * np.abs(at_half)), 0)

@@ -5,20 +5,29 @@ from __future__ import annotations
 import numpy as np
 
 from grbcoh_jobs.search import statistics
-from grbcoh_jobs.search.chisq import ChisqTests
+from grbcoh_jobs.search.chisq import ChisqTests, Test
+from grbcoh_jobs.search.peaks import Peaks
 from grbcoh_jobs.search.triggers import Cut, keep_loudest, trigger_dtype
 from grbcoh_jobs.settings import SearchSettings
+
+# Of a trial's peaks, this many get the first test at once; then four times as many, and so on.
+FIRST_TRIED = 16
 
 
 class Standings:
     """For each trial, the loudest trigger by re-weighted SNR, and the loudest by coherent SNR that was cut.
 
     ``loudest_cut`` is complete only for trials with no survivor: elsewhere, what could not win was never tested.
+    A trigger whose re-weighted SNR is below ``floor`` does not count.
     """
 
-    def __init__(self, trials: int, detectors: int) -> None:
+    def __init__(self, trials: int, detectors: int, floor: float = 0.0) -> None:
+        self.floor = floor
         self.loudest = np.zeros(trials, trigger_dtype(detectors))
         self.loudest_cut = np.zeros(trials, trigger_dtype(detectors))
+
+    def to_beat(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.maximum(self.loudest["reweighted_snr"][rows], np.float32(self.floor))
 
 
 def _rank_in_row(rows: np.ndarray) -> np.ndarray:
@@ -30,18 +39,13 @@ def _rank_in_row(rows: np.ndarray) -> np.ndarray:
 
 
 def rank_triggers(
-    standings: Standings,
-    triggers: np.ndarray,
-    rows: np.ndarray,
-    test_inputs: tuple[np.ndarray, np.ndarray, np.ndarray],
-    tests: ChisqTests,
-    settings: SearchSettings,
+    standings: Standings, triggers: np.ndarray, peaks: Peaks, tests: ChisqTests, settings: SearchSettings
 ) -> None:
-    """Cut and re-weight one template's triggers, filling in their records, and enter them in the standings.
+    """Cut and re-weight the triggers of some peaks, filling in their records, and enter them in the standings.
 
     Re-weighting only lowers the statistic, so its value before a test bounds its value after.
     """
-    coherent, null = triggers["coherent_snr"].astype(float), triggers["null_snr"].astype(float)
+    coherent, null, rows = triggers["coherent_snr"].astype(float), triggers["null_snr"].astype(float), peaks.rows
     triggers["cut"][null > settings.null_cut + statistics.null_allowance(coherent, settings)] = Cut.NULL
     triggers["reweighted_snr"] = coherent * statistics.null_weight(null, coherent, settings)
     stages = (
@@ -51,21 +55,34 @@ def rank_triggers(
     )
 
     def contenders(among: np.ndarray) -> np.ndarray:
-        can_win = triggers["reweighted_snr"][among] >= standings.loudest["reweighted_snr"][rows[among]]
+        can_win = triggers["reweighted_snr"][among] >= standings.to_beat(rows[among])
         return among[can_win & (triggers["cut"][among] == Cut.NONE)]
 
-    waiting, tried_per_trial = np.lexsort((-triggers["reweighted_snr"], rows)), 1
-    while len(waiting := contenders(waiting)):
-        is_next = _rank_in_row(rows[waiting]) < tried_per_trial
-        batch, waiting, tried_per_trial = waiting[is_next], waiting[~is_next], 4 * tried_per_trial
-        for cut, field, test, threshold in stages:
-            if len(batch):
-                triggers[field][batch] = test(*(column[batch] for column in test_inputs))
-                weight = statistics.chisq_weight(triggers[field][batch].astype(float))
-                triggers["cut"][batch[coherent[batch] * weight < threshold * settings.coherent_threshold]] = cut
-                if cut is Cut.FREQUENCY_BINS:
-                    triggers["reweighted_snr"][batch] *= weight
-                batch = contenders(batch)
+    def next_in_each_row(waiting: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        waiting = waiting[np.lexsort((-triggers["reweighted_snr"][waiting], rows[waiting]))]
+        is_next = _rank_in_row(rows[waiting]) < count
+        return np.sort(waiting[is_next]), waiting[~is_next]
+
+    def passing(batch: np.ndarray, cut: Cut, field: str, test: Test, threshold: float) -> np.ndarray:
+        if len(batch):
+            triggers[field][batch] = test(
+                peaks.trials[batch], peaks.nearest_samples[batch], peaks.basis[batch], peaks.templates[batch]
+            )
+            weight = statistics.chisq_weight(triggers[field][batch].astype(float))
+            triggers["cut"][batch[coherent[batch] * weight < threshold * settings.coherent_threshold]] = cut
+            if cut is Cut.FREQUENCY_BINS:
+                triggers["reweighted_snr"][batch] *= weight
+        return contenders(batch)
+
+    waiting, weighted, tried_per_trial = np.arange(len(rows)), np.arange(0), FIRST_TRIED
+    while len(waiting := contenders(waiting)) + len(weighted := contenders(weighted)):
+        batch, waiting = next_in_each_row(waiting, tried_per_trial)
+        # The first test settles the statistic. The others are dearer and only cut, so they wait for the best.
+        batch, weighted = next_in_each_row(
+            np.append(weighted, passing(batch, *stages[0])), tried_per_trial // FIRST_TRIED
+        )
+        batch = passing(passing(batch, *stages[1]), *stages[2])
         keep_loudest(standings.loudest, rows[batch], triggers[batch])
+        tried_per_trial *= 4
     was_cut = triggers["cut"] != Cut.NONE
     keep_loudest(standings.loudest_cut, rows[was_cut], triggers[was_cut], by="coherent_snr")

@@ -1,0 +1,134 @@
+/* The frequency-bin test: a trigger's SNR from below each edge, less its share, made independent of the others. */
+#include "series.h"
+
+enum { MOST_EDGES = 127, BINS_PER_HZ = 4, CUT_BINS = BINS_PER_HZ + 1, CACHED_SEGMENTS = 128 };
+/* Keeps the covariance of very narrow bins positive. */
+static const double ROUNDING_VARIANCE = 1e-5;
+
+/* Spectra of the reference's series, which all its templates share. */
+typedef struct {
+    int64_t *keys;  /* [CACHED_SEGMENTS] */
+    float *spectra; /* [CACHED_SEGMENTS][2][bins] */
+} Segments;
+
+/* An edge fades out over 1 Hz, in the bins from its `first` on. */
+typedef struct {
+    int64_t first;
+    float window[CUT_BINS], share;
+} Edge;
+
+INLINE float window_at(const Edge *edge, int64_t bin) {
+    return bin < edge->first ? 1 : bin < edge->first + CUT_BINS ? edge->window[bin - edge->first] : 0;
+}
+
+/* Edges between bins of equal power, and the Cholesky factor of the covariance of the residuals at them. */
+static void place_edges(const Filter *filter, int detector, int64_t count, Edge *edges, float *factor) {
+    const int64_t bins = filter->grid.bins;
+    const float norm = 1 / (filter->shape->sigma[detector] * filter->shape->sigma[detector]);
+    float shares[LONGEST_SEGMENT + PADDING], whole[MOST_EDGES];
+    for (int64_t k = 0; k < bins; k++) shares[k] = filter->shape->squares[k] * filter->powers[detector * bins + k] * norm;
+    AT(shares + bins) = (floats){0};
+    double below = 0;
+    for (int64_t i = 0, k = 0; i < count; i++) {
+        const double wanted = (i + 1.0) / (count + 1);
+        for (float block; k + 2 * WIDTH < bins && below + (block = sum_of(AT(shares + k))) < wanted; k += WIDTH) below += block;
+        for (; k + CUT_BINS < bins && below + shares[k] < wanted; k++) below += shares[k];
+        const float edge_bin = k - 0.5 + LESSER((wanted - below) / GREATER(shares[k], 1e-20f), 1);
+        Edge *edge = edges + i;
+        edge->first = GREATER((int64_t)(edge_bin - BINS_PER_HZ / 2) + 1, 0);
+        edge->share = whole[i] = below - sum_between(shares, edge->first, k);
+        for (int n = 0; n < CUT_BINS; n++) {
+            edge->window[n] = smooth_step((edge_bin - (edge->first + n)) / BINS_PER_HZ + 0.5f);
+            edge->share += edge->window[n] * shares[edge->first + n];
+        }
+        for (int64_t j = 0; j <= i; j++) {
+            double covariance = whole[j] - (double)edge->share * edges[j].share + (i == j ? ROUNDING_VARIANCE : 0);
+            for (int64_t n = 0, bin = edges[j].first; n < CUT_BINS; n++, bin++)
+                covariance += shares[bin] * edges[j].window[n] * window_at(edge, bin);
+            for (int64_t n = 0; n < j; n++) covariance -= (double)factor[i * count + n] * factor[j * count + n];
+            factor[i * count + j] = i == j ? sqrt(GREATER(covariance, ROUNDING_VARIANCE)) : covariance / factor[j * count + j];
+        }
+    }
+}
+
+INLINE const float *segment_spectrum(const Filter *filter, const Segments *segments, int64_t start) {
+    const int64_t bins = filter->grid.bins, slot = (uint64_t)start * 0x9e3779b97f4a7c15 >> 57;
+    float *spectrum = segments->spectra + slot * 2 * bins;
+    if (segments->keys[slot] == start) return spectrum;
+    cfloat *values = filter->shape->transformed;
+    memcpy(values, filter->series + start, bins * sizeof *values);
+    inverse_fft(filter->fft, values);
+    for (int64_t k = 0; k < bins; k++) {
+        const cfloat value = values[-(filter->grid.first_bin + k) & (bins - 1)];
+        spectrum[k] = value.re, spectrum[bins + k] = value.im;
+    }
+    segments->keys[slot] = start;
+    return spectrum;
+}
+
+/* What each frequency adds to the SNR at a sample of the trigger grid. */
+static void split_snr(const Filter *filter, const Segments *segments, int detector, int64_t trial, int64_t sample,
+                      float *restrict re, float *restrict im) {
+    enum { RUN = 64 };
+    const int64_t bins = filter->grid.bins, step = bins / 8, period = bins * UPSAMPLING;
+    const int64_t time = filter->trial_starts[trial] * UPSAMPLING + sample;
+    const int64_t start = (time / UPSAMPLING + step / 2) / step * step - bins / 2, offset = time - start * UPSAMPLING;
+    const float *spectrum = segment_spectrum(filter, segments, detector * filter->series_length + start);
+    const float scale = 1 / (filter->shape->sigma[detector] * bins), *ratio_re = filter->shape->re, *ratio_im = filter->shape->im;
+    /* The time's phase factor is a short table times one factor for each run of bins. */
+    float turn_re[RUN + LONGEST_SEGMENT / RUN], turn_im[RUN + LONGEST_SEGMENT / RUN];
+    for (int i = 0; i < RUN + bins / RUN; i++) {
+        const int32_t bin = i < RUN ? i : filter->grid.first_bin + (i - RUN) * RUN;
+        const cfloat turn = turned_back(0.5f - (float)((bin * (int32_t)offset + period / 2) & (period - 1)) / period);
+        turn_re[i] = turn.re, turn_im[i] = turn.im;
+    }
+    for (int64_t first = 0; first < bins; first += RUN) {
+        const cfloat of_run = {turn_re[RUN + first / RUN] * scale, turn_im[RUN + first / RUN] * scale};
+        for (int64_t i = 0, k = first; i < RUN; i++, k++) {
+            const cfloat filtered = times((cfloat){spectrum[k], spectrum[bins + k]}, (cfloat){ratio_re[k], ratio_im[k]});
+            const cfloat term = times(filtered, times((cfloat){turn_re[i], turn_im[i]}, of_run));
+            re[k] = term.re, im[k] = term.im;
+        }
+    }
+}
+
+/* One part, real or imaginary, of the residuals; `out` is that part of complex numbers. */
+static void decorrelate(const float *terms, int64_t bins, int64_t count, const Edge *edges, const float *factor, float *out) {
+    float below[MOST_EDGES], sum = 0;
+    for (int64_t i = 0; i < count; i++) {
+        below[i] = sum += sum_between(terms, i ? edges[i - 1].first : 0, edges[i].first);
+        for (int n = 0; n < CUT_BINS; n++) below[i] += terms[edges[i].first + n] * edges[i].window[n];
+    }
+    sum += sum_between(terms, edges[count - 1].first, bins);
+    for (int64_t i = 0; i < count; i++) {
+        float excess = below[i] - edges[i].share * sum;
+        for (int64_t j = 0; j < i; j++) excess -= factor[i * count + j] * out[2 * j];
+        out[2 * i] = excess / factor[i * count + i];
+    }
+}
+
+/* Residuals of unit variance, [trigger][detector][edge]. Triggers of one template should be neighbours. */
+void bin_residuals(const Filter *filter, const Segments *segments, int64_t count, const int64_t *templates,
+                   const int64_t *trials, const int64_t *samples, int64_t edge_count, cfloat *out) {
+    const int64_t detectors = filter->detectors, bins = filter->grid.bins;
+    float re[LONGEST_SEGMENT + PADDING] = {0}, im[LONGEST_SEGMENT + PADDING] = {0}, factor[MOST_EDGES * MOST_EDGES];
+    Edge edges[MOST_EDGES];
+    for (int64_t first = 0, end = 0; first < count; first = end) {
+        while (end < count && templates[end] == templates[first]) end++;
+        shape_template(filter, templates[first]);
+        for (int d = 0; d < detectors; d++) {
+            place_edges(filter, d, edge_count, edges, factor);
+            for (int64_t i = first * detectors + d; i < end * detectors; i += detectors) {
+                cfloat *residuals = out + i * edge_count;
+                const int64_t last = i - detectors;
+                if (last >= first * detectors && trials[i] == trials[last] && samples[i] == samples[last]) {
+                    memcpy(residuals, out + last * edge_count, edge_count * sizeof *out);
+                    continue;
+                }
+                split_snr(filter, segments, d, trials[i], samples[i], re, im);
+                decorrelate(re, bins, edge_count, edges, factor, &residuals->re);
+                decorrelate(im, bins, edge_count, edges, factor, &residuals->im);
+            }
+        }
+    }
+}

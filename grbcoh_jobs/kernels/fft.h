@@ -1,0 +1,11 @@
+#ifndef GRBCOH_FFT_H
+#define GRBCOH_FFT_H
+
+#include "simd.h"
+
+typedef struct Transform Transform;
+
+/* In place and unnormalised. */
+void inverse_fft(const Transform *plan, cfloat *values);
+
+#endif

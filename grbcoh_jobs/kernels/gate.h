@@ -1,0 +1,70 @@
+/* The gate: whether estimates of the detectors' SNRs leave room for a trigger. docs/method.md gives its rules. */
+#ifndef GRBCOH_GATE_H
+#define GRBCOH_GATE_H
+
+#include "simd.h"
+
+typedef struct {
+    const float *patterns;    /* [detector][pattern_count]: the sizes of the antenna response across the patch */
+    const float *sensitivity; /* [detector][trials][steps]: relative to the detector's spectrum */
+    const int32_t *lags;      /* [detector][detector][2]: least and greatest delay of the second after the first */
+    int64_t detectors, detectors_needed, pattern_count; /* a multiple of WIDTH; 0 if any pattern may occur */
+    int64_t trials, steps, is_steady; /* steady: every sensitivity is 1 */
+    int64_t trial_samples, cell_samples; /* on the trigger grid */
+    double least_snr, single_snr;
+    double loud_share, checked_share, single_share; /* see gate.py */
+} Gate;
+
+/* For one template, by detector. `slack` is how far an estimate may fall short of the SNR. */
+typedef struct {
+    float sigma[MAX_DETECTORS], slack[MAX_DETECTORS];
+    float power_scale[MAX_DETECTORS]; /* from a map to squared SNR */
+    float most_weight[MAX_DETECTORS]; /* in the coherent SNR, for any direction */
+    float seed_snr;
+} Allowance;
+
+/* A loud cell of one detector, the seed, in a row where the other detectors could make it a trigger. */
+typedef struct {
+    int32_t template, row, seed, cell;
+    float snr[MAX_DETECTORS];
+} Candidate;
+
+/* A cell's first sample. Its edges lie halfway between the times that the scan looks at. */
+INLINE int64_t cell_start(const Gate *gate, int64_t cell) { return cell * gate->cell_samples - gate->cell_samples * 3 / 8; }
+
+INLINE float sensitivity_at(const Gate *gate, int64_t detector, int64_t trial, int64_t sample) {
+    if (gate->is_steady) return 1;
+    const int64_t inside = LESSER(GREATER(sample, 0), gate->trial_samples - 1);
+    const int64_t step = inside * gate->steps / gate->trial_samples;
+    return gate->sensitivity[(detector * gate->trials + trial) * gate->steps + step];
+}
+
+/* Whether some direction's weights could add these SNRs up to `least`. */
+INLINE int can_add_up(const Gate *gate, const float *snr, const float *sigma, float least) {
+    for (int64_t first = 0; first < gate->pattern_count; first += WIDTH) {
+        floats sum = {0}, norm = {0};
+        for (int d = 0; d < gate->detectors; d++) {
+            const floats weight = AT(gate->patterns + d * gate->pattern_count + first) * sigma[d];
+            sum += weight * snr[d], norm += weight * weight;
+        }
+        if (lanes_reaching(sum * sum, norm * (least * least))) return 1;
+    }
+    return !gate->pattern_count || least <= 0;
+}
+
+/* The loudest coherent SNR that these estimates admit, or 0. It owes nothing to the triggers found so far, so skipping
+ * a candidate whose ceiling is below its row's bar changes no result. */
+INLINE float ceiling_snr(const Gate *gate, const float *snr, const float *slack, const float *sigma) {
+    float total = 1e-9f, weighted_slack = 0;
+    int loud = 0;
+    for (int d = 0; d < gate->detectors; d++) {
+        total += snr[d] * snr[d], weighted_slack += snr[d] * snr[d] * slack[d] * slack[d];
+        loud += snr[d] + slack[d] * (float)gate->single_share >= (float)gate->single_snr;
+    }
+    if (loud < gate->detectors_needed) return 0;
+    const float network_snr = sqrtf(total), margin = sqrtf(weighted_slack / total), least = gate->least_snr - margin;
+    if (network_snr < least || !can_add_up(gate, snr, sigma, least)) return 0;
+    return (network_snr + 2 * margin) / (float)gate->loud_share;
+}
+
+#endif

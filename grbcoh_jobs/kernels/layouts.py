@@ -1,0 +1,111 @@
+"""The constants and structures of the C sources, where their fields are explained."""
+
+from __future__ import annotations
+
+from ctypes import Structure, addressof, c_double, c_int64, c_void_p
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+MAX_DETECTORS, PADDING, TILE = 6, 32, 32
+WIDEST = 16
+UPSAMPLING, DELAY_TAPS, CACHED_SEGMENTS = 4, 4, 128
+ROUGH_UPSAMPLING_TAPS, UPSAMPLING_TAPS = 8, 48
+
+_BY_DETECTOR = (MAX_DETECTORS,)
+ALLOWANCE = np.dtype(
+    [
+        *((name, np.float32, _BY_DETECTOR) for name in ("sigma", "slack", "power_scale", "most_weight")),
+        ("seed_snr", np.float32),
+    ]
+)
+CANDIDATE = np.dtype(
+    [*((name, np.int32) for name in ("template", "row", "seed", "cell")), ("snr", np.float32, _BY_DETECTOR)]
+)
+PEAK = np.dtype(
+    [
+        *((name, np.int32) for name in ("template", "row", "sample", "point", "handedness")),
+        ("power", np.float32),
+        ("sigma", np.float32, _BY_DETECTOR),
+        ("snr", np.complex64, _BY_DETECTOR),
+    ]
+)
+
+
+def address(array: np.ndarray, dtype: DTypeLike) -> int:
+    """The address of an array, after checking that C will read it rightly."""
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"a kernel needs a contiguous {np.dtype(dtype)} array, not {array.dtype}")
+    return array.ctypes.data
+
+
+class Layout(Structure):
+    """A C structure, made with every field by name. It keeps alive the arrays and structures that it points to."""
+
+    kinds: ClassVar[dict[str, Any]]
+
+    def __init__(self, **values: Any) -> None:
+        if values.keys() != self.kinds.keys():
+            raise TypeError(f"{type(self).__name__} has the fields {', '.join(self.kinds)}")
+        self.given = values
+        super().__init__(*(self._field(kind, values[name]) for name, kind in self.kinds.items()))
+
+    @staticmethod
+    def _field(kind: Any, value: Any) -> Any:
+        if kind is c_void_p:
+            return addressof(value)
+        return address(value, kind) if issubclass(kind, np.generic) else value
+
+
+def _layout(name: str, **kinds: Any) -> Any:
+    """A NumPy type stands for a pointer to an array of it, and ``c_void_p`` for one to a structure."""
+    numbers = {int: c_int64, float: c_double}
+    fields = [
+        (key, c_void_p if issubclass(kind, np.generic) else numbers.get(kind, kind)) for key, kind in kinds.items()
+    ]
+    return type(name, (Layout,), {"kinds": kinds, "_fields_": fields})
+
+
+_I32, _I64, _F32, _C64 = np.int32, np.int64, np.float32, np.complex64
+
+Columns = _layout("Columns", radices=_I32, place=_I32, twiddles=_C64, length=int, stages=int)
+Transform = _layout(
+    "Transform", first=Columns, second=Columns, group_turns=_C64, lane_turns=_F32, lines=_C64, matrix=_C64
+)
+Tracks = _layout("Tracks", gains=_F32, cycles=_F32, edges_hz=_F32, knots=int)
+Grid = _layout(
+    "Grid",
+    **{"run_starts": _I32, "run_knots": _I32, "weights": _F32, "taper": _F32, "frequencies_hz": _F32},
+    **dict.fromkeys(["runs", "bins", "first_bin"], int),
+)
+Scan = _layout(
+    "Scan",
+    **{"spectra": np.int16, "units": _F32, "twiddles": _I32, "first_cells": _I32},
+    **dict.fromkeys(["size", "slabs", "detectors", "used_trials", "trials", "skipped_cells", "cells"], int),
+    centre_bin=int,
+)
+Gate = _layout(
+    "Gate",
+    **{"patterns": _F32, "sensitivity": _F32, "lags": _I32},
+    **dict.fromkeys(["detectors", "detectors_needed", "pattern_count"], int),
+    **dict.fromkeys(["trials", "steps", "is_steady", "trial_samples", "cell_samples"], int),
+    **dict.fromkeys(["least_snr", "single_snr", "loud_share", "checked_share", "single_share"], float),
+)
+Pairing = _layout(
+    "Pairing",
+    **{"starts": _I32, "rows": _I32, "partners": np.uint16, "lags": _I32, "bar_snr": _F32},
+    **{"halves": int, "row_count": int, "margin_cells": int, "clear_lead_snr": float},
+)
+Filter = _layout(
+    "Filter",
+    **{"tracks": Tracks, "grid": Grid, "fft": c_void_p, "series": _C64, "trial_starts": _I64},
+    **{"powers": _F32, "tail_weights": _F32, "upsampling": _C64, "tail_powers": _F32, "shape": _C64},
+    **{"detectors": int, "series_length": int},
+)
+Segments = _layout("Segments", keys=_I64, spectra=_F32)
+Sky = _layout(
+    "Sky",
+    **{"shifts": _I32, "delay_taps": _C64, "response": _C64, "sizes": _F32},
+    **{"points": int, "circular": int, "gain": float, "weakest_polarization": float},
+)

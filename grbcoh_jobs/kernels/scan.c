@@ -1,0 +1,190 @@
+/* Short inverse FFTs in 16 bits. A block is scaled by the sum of its magnitudes, which no partial sum can exceed. */
+#include "scan.h"
+
+#include "fft.h"
+#include "ratio.h"
+#include "shorts.h"
+
+enum { LONGEST = 1024, FULL_SCALE = 32000 };
+typedef struct { shorts re, im; } cshorts;
+
+INLINE cshorts add(cshorts a, cshorts b) { return (cshorts){a.re + b.re, a.im + b.im}; }
+INLINE cshorts subtract(cshorts a, cshorts b) { return (cshorts){a.re - b.re, a.im - b.im}; }
+INLINE cshorts add_i(cshorts a, cshorts b) { return (cshorts){a.re - b.im, a.im + b.re}; }
+INLINE cshorts subtract_i(cshorts a, cshorts b) { return (cshorts){a.re + b.im, a.im - b.re}; }
+
+INLINE cshorts turned(cshorts a, const int32_t *twins) {
+    const shorts re = from_twin(twins[0]), im = from_twin(twins[1]);
+    return (cshorts){product(a.re, re) - product(a.im, im), product(a.re, im) + product(a.im, re)};
+}
+
+INLINE cshorts turned_an_eighth(cshorts a) {
+    const shorts root_half = from_twin(twin_of(23170)), re = product(a.re, root_half), im = product(a.im, root_half);
+    return (cshorts){re - im, re + im};
+}
+
+INLINE void transform_4(cshorts *x, int step) {
+    const cshorts a = add(x[0], x[2 * step]), b = subtract(x[0], x[2 * step]);
+    const cshorts c = add(x[step], x[3 * step]), d = subtract(x[step], x[3 * step]);
+    x[0] = add(a, c), x[step] = add_i(b, d), x[2 * step] = subtract(a, c), x[3 * step] = subtract_i(b, d);
+}
+
+INLINE void transform_8(cshorts *x) {
+    transform_4(x, 2), transform_4(x + 1, 2);
+    const cshorts even[] = {x[0], x[2], x[4], x[6]}, odd[] = {x[1], turned_an_eighth(x[3]), x[5], turned_an_eighth(x[7])};
+    UNROLLED for (int n = 0; n < 2; n++) {
+        x[n] = add(even[n], odd[n]), x[n + 4] = subtract(even[n], odd[n]);
+        x[n + 2] = add_i(even[n + 2], odd[n + 2]), x[n + 6] = subtract_i(even[n + 2], odd[n + 2]);
+    }
+}
+
+/* Where a bin lies in a tile, so that the first pass reads straight through. */
+INLINE int64_t position_of(int64_t bin, int64_t size) { return (bin % 8 * 8 + bin / 8 % 8) * (size / 64) + bin / 64; }
+
+INLINE void transform_8_products(const int16_t *data, const int32_t *ratio, const int step, cshorts *x) {
+    UNROLLED for (int k = 0; k < 8; k++) {
+        const int16_t *bin = data + 2 * TILE * step * k;
+        x[k] = turned((cshorts){SHORTS_AT(bin), SHORTS_AT(bin + TILE)}, ratio + 2 * 64 * step * k);
+    }
+    transform_8(x);
+}
+
+/* The transform of every eighth bin, from `first` on. */
+INLINE void transform_eighth(const int size, const int32_t *twiddles, const int16_t *data, const int32_t *ratio,
+                             int first, cshorts *out) {
+    const int radix = size / 64;
+    cshorts x[8];
+    for (int part = 0; part < 8; part++) {
+        const int16_t *bins = data + 2 * TILE * position_of(first + 8 * part, size);
+        const int32_t *factors = ratio + 2 * (first + 8 * part);
+        cshorts *line = out + part * radix;
+        transform_8_products(bins, factors, radix / 8, x);
+        UNROLLED for (int n = 0; n < 8; n++) line[n] = x[n];
+        if (radix == 8) continue;
+        transform_8_products(bins + 2 * TILE, factors + 2 * 64, 2, x);
+        UNROLLED for (int n = 0; n < 8; n++) {
+            const cshorts even = line[n], odd = n % 4 ? turned(x[n], twiddles + 2 * 64 * n) : x[n];
+            line[n] = n == 4 ? add_i(even, odd) : add(even, odd);
+            line[n + 8] = n == 4 ? subtract_i(even, odd) : subtract(even, odd);
+        }
+    }
+    for (int n = 0; n < radix; n++) {
+        x[0] = out[n];
+        UNROLLED for (int k = 1; k < 8; k++) x[k] = turned(out[n + k * radix], twiddles + 2 * 8 * k * n);
+        transform_8(x);
+        UNROLLED for (int k = 0; k < 8; k++) out[n + k * radix] = x[k];
+    }
+}
+
+/* Samples n, n + size / 8 and so on. */
+INLINE void join_eighths(const int size, const int32_t *twiddles, const cshorts *eighths, int n, cshorts *x) {
+    x[0] = eighths[n];
+    UNROLLED for (int k = 1; k < 8; k++) x[k] = turned(eighths[n + k * (size / 8 + 1)], twiddles + 2 * k * n);
+    transform_8(x);
+}
+
+INLINE shorts power_of(cshorts z) { return unsigned_sum(product(z.re, z.re), product(z.im, z.im)); }
+INLINE shorts power_of_sum(cshorts a, cshorts b) {
+    return power_of((cshorts){clipped_sum(a.re, b.re), clipped_sum(a.im, b.im)});
+}
+
+/* A cell holds two samples, and the midpoint before each, which is guessed from the sum of its neighbours. */
+INLINE void scan_block(const int size, const Scan *scan, const int16_t *data, const int32_t *ratio,
+                       float midpoint_gain, uint16_t *map) {
+    cshorts eighths[LONGEST + 8] __attribute__((aligned(64))), before[8], first[8], second[8];
+    const int32_t *twiddles = scan->twiddles;
+    const int64_t skipped_cells = scan->skipped_cells, cells = scan->cells;
+    const shorts gain = from_twin(twin_of(65535 * LESSER(midpoint_gain, 1)));
+    for (int k = 0; k < 8; k++) transform_eighth(size, twiddles, data, ratio, k, eighths + k * (size / 8 + 1));
+    join_eighths(size, twiddles, eighths, size / 8 - 1, second);
+    UNROLLED for (int k = 0; k < 8; k++) before[k] = second[(k + 7) % 8];
+    for (int n = 0; n < size / 8; n += 2) {
+        join_eighths(size, twiddles, eighths, n, first), join_eighths(size, twiddles, eighths, n + 1, second);
+        UNROLLED for (int k = 0; k < 8; k++) {
+            const int64_t cell = (n + k * size / 8) / 2 - skipped_cells;
+            if ((uint64_t)cell < (uint64_t)cells) {
+                const shorts between = unsigned_greater(power_of_sum(before[k], first[k]), power_of_sum(first[k], second[k]));
+                const shorts sampled = unsigned_greater(power_of(first[k]), power_of(second[k]));
+                SHORTS_AT(map + cell * SHORT_WIDTH) = unsigned_greater(unsigned_product(between, gain), sampled);
+            }
+            before[k] = second[k];
+        }
+    }
+}
+
+INLINE int16_t *tile_of(const Scan *scan, int64_t slab, int64_t detector, int64_t trial) {
+    const int64_t tile = ((slab * scan->detectors + detector) * scan->trials + trial) / TILE;
+    return scan->spectra + tile * scan->size * 2 * TILE + trial % TILE;
+}
+
+void scan_slab(const Scan *scan, int64_t slab, int64_t templates, const int32_t *ratios, const float *midpoint_gains,
+               uint16_t *maps) {
+    for (int64_t d = 0; d < scan->detectors; d++)
+        for (int64_t trial = 0; trial < scan->used_trials; trial += SHORT_WIDTH)
+            for (int64_t template = 0; template < templates; template++) {
+                const int16_t *data = tile_of(scan, slab, d, trial);
+                const int32_t *ratio = ratios + template * scan->size * 2;
+                const int64_t pair = template * scan->detectors + d;
+                uint16_t *map = maps + (pair * scan->trials + trial) * scan->cells;
+                if (scan->size == LONGEST) scan_block(LONGEST, scan, data, ratio, midpoint_gains[pair], map);
+                else scan_block(LONGEST / 2, scan, data, ratio, midpoint_gains[pair], map);
+            }
+}
+
+/* Transform one detector's blocks of a reference's series. A block is `length` samples, a cell `cell_samples`. */
+void fill_tiles(const Scan *scan, const Grid *grid, const Transform *fft, int64_t length, int64_t detector,
+                const cfloat *series, const int64_t *trial_starts) {
+    const int64_t size = scan->size, cell_samples = 2 * length / size;
+    cfloat block[4 * LONGEST] __attribute__((aligned(64)));
+    float re[LONGEST], im[LONGEST], magnitudes[LONGEST + PADDING] = {0};
+    int16_t lanes[TILE][2][LONGEST];
+    for (int64_t slab = 0; slab < scan->slabs; slab++)
+        for (int64_t first = 0; first < scan->used_trials; first += TILE) {
+            const int64_t count = LESSER(TILE, scan->used_trials - first);
+            for (int64_t lane = 0; lane < count; lane++) {
+                const int64_t start = (scan->first_cells[slab] - scan->skipped_cells) * cell_samples;
+                memcpy(block, series + trial_starts[first + lane] + start, length * sizeof *block);
+                inverse_fft(fft, block);
+                for (int64_t k = 0; k < size; k++) {
+                    const cfloat value = block[-(grid->first_bin + k) & (length - 1)];
+                    re[k] = value.re, im[k] = value.im;
+                }
+                for (int64_t k = 0; k < size; k++) magnitudes[k] = sqrtf(re[k] * re[k] + im[k] * im[k]);
+                const float step = GREATER(sum_between(magnitudes, 0, size) / FULL_SCALE, 1e-15f), scale = 1 / step;
+                for (int64_t k = 0; k < size; k++) {
+                    lanes[lane][0][k] = (int32_t)(re[k] * scale + 32768.5f) - 32768;
+                    lanes[lane][1][k] = (int32_t)(im[k] * scale + 32768.5f) - 32768;
+                }
+                scan->units[(slab * scan->detectors + detector) * scan->trials + first + lane] =
+                    32768 * (step / length) * (step / length);
+            }
+            int16_t *tile = tile_of(scan, slab, detector, first);
+            for (int64_t k = 0; k < size; k++) {
+                int16_t *bin = tile + 2 * TILE * position_of((grid->first_bin + k - scan->centre_bin) & (size - 1), size);
+                for (int64_t lane = 0; lane < count; lane++) bin[lane] = lanes[lane][0][k], bin[TILE + lane] = lanes[lane][1][k];
+            }
+        }
+}
+
+/* Each template's ratio as the scan takes it, with a greatest magnitude of 1, and the sums of its squared magnitude
+ * with each row of `weights`. The last of a template's sums is the square that it was divided by. */
+void scan_ratios(const Scan *scan, const Tracks *tracks, const Grid *grid, int64_t templates, int64_t rows,
+                 const float *weights, int32_t *ratios, float *sums) {
+    const int64_t size = scan->size, shift = (grid->first_bin - scan->centre_bin) & (size - 1);
+    float re[LONGEST + PADDING], im[LONGEST + PADDING], squares[LONGEST];
+    int32_t twins[2 * LONGEST];
+    for (int64_t template = 0; template < templates; template++, ratios += 2 * size, sums += rows + 1) {
+        make_ratio(tracks, grid, template, re, im);
+        floats most = filled_with(1e-20f);
+        for (int64_t k = 0; k < size; k += WIDTH) {
+            AT(squares + k) = AT(re + k) * AT(re + k) + AT(im + k) * AT(im + k);
+            most = greater_floats(AT(squares + k), most);
+        }
+        sums[rows] = greatest_of(most);
+        for (int64_t row = 0; row < rows; row++) sums[row] = dot(squares, weights + row * size, size);
+        const float scale = 32767 / sqrtf(sums[rows]);
+        for (int64_t k = 0; k < size; k++) twins[2 * k] = twin_of(re[k] * scale), twins[2 * k + 1] = twin_of(im[k] * scale);
+        memcpy(ratios + 2 * shift, twins, 2 * (size - shift) * sizeof *twins);
+        memcpy(ratios, twins + 2 * (size - shift), 2 * shift * sizeof *twins);
+    }
+}

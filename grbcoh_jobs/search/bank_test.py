@@ -1,0 +1,84 @@
+"""The test waveforms of the template-bank chi-squared, which all templates of a search share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from grbcoh_jobs.bank.waveforms import last_seconds, smooth_step
+from grbcoh_jobs.search.filter import ReferenceFilter, data_weights
+from grbcoh_jobs.search.ratios import whole_band_grid
+from grbcoh_jobs.search.references import Group, Reference
+from grbcoh_jobs.strain.series import padded_slice
+from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
+
+# Only the last seconds of a bank-test template are used, so a short filter around a trigger gives its SNR.
+TEST_TEMPLATE_S = 5
+TEST_WINDOW_S = 16
+# What a template does earlier than this has no overlap with them, and would wrap around in the window.
+TEMPLATE_FADE_S = 10, 12
+# The share of a test waveform's power that may be cut from each end of its filter.
+END_POWER = 2e-5
+
+
+class BankTestTemplates:
+    def __init__(self, templates: np.ndarray, whiteners: Sequence[Whitener], f_high_hz: float) -> None:
+        self._templates, self._whiteners, self._f_high_hz = templates, whiteners, f_high_hz
+        self._filters = lru_cache(maxsize=4 * len(whiteners))(self._make_filters)
+        self._reference = lru_cache(maxsize=8)(self._weighted_reference)
+
+    def __len__(self) -> int:
+        return len(self._templates)
+
+    @cached_property
+    def _tests(self) -> np.ndarray:
+        return np.array([last_seconds(row, TEST_TEMPLATE_S, TEST_WINDOW_S, self._f_high_hz) for row in self._templates])
+
+    @cached_property
+    def _inverse_psds(self) -> np.ndarray:
+        return np.array([each.inverse_asd(TEST_WINDOW_S)[: self._tests.shape[1]] ** 2 for each in self._whiteners])
+
+    @cached_property
+    def _sigma(self) -> np.ndarray:
+        return np.sqrt(4 / TEST_WINDOW_S * self._inverse_psds @ np.abs(self._tests.T) ** 2)
+
+    def _weighted_reference(self, reference: Reference) -> np.ndarray:
+        """Conjugated, and over each detector's PSD."""
+        values = padded_slice(reference.waveform(TEST_WINDOW_S).values, 0, self._tests.shape[1])
+        knots_hz, (whole_s, gone_s) = reference.band.knots_hz, TEMPLATE_FADE_S
+        delays_s = np.interp(
+            np.arange(len(values)) / TEST_WINDOW_S, (knots_hz[1:] + knots_hz[:-1]) / 2, reference.delays_s
+        )
+        return (values.conj() * smooth_step((gone_s - delays_s) / (gone_s - whole_s)) * self._inverse_psds).astype(
+            np.complex64
+        )
+
+    def overlaps(self, group: Group, template: int, sigma: np.ndarray) -> np.ndarray:
+        """Each test waveform's SNR for a signal of SNR 1 that matches a template; shaped (detector, test)."""
+        grid = whole_band_grid(group.reference.band, TEST_WINDOW_S, self._whiteners[0].rate_hz // 2)
+        real, imaginary = grid.ratio(group, template)
+        ratio = padded_slice(real + np.complex64(1j) * imaginary, -grid.first_bin, self._tests.shape[1])
+        products = self._tests @ (self._reference(group.reference) * ratio).T
+        return 4 / TEST_WINDOW_S * products.T.conj() / (sigma[:, None] * self._sigma)
+
+    def _make_filters(self, detector: int, advance_samples: float) -> tuple[np.ndarray, int]:
+        """Rows of real and imaginary taps for whitened strain, and where the first tap lies from the trigger."""
+        whitener = self._whiteners[detector]
+        size, lead = TEST_WINDOW_S * whitener.rate_hz, (TEST_WINDOW_S - FILTER_PAD_S) * whitener.rate_hz
+        weights = data_weights(whitener, TEST_WINDOW_S, advance_samples)[: self._tests.shape[1]]
+        taps = np.roll(np.fft.fft(self._tests.conj() * weights, size), lead, axis=1) / self._sigma[detector, :, None]
+        energies = np.cumsum(np.abs(taps) ** 2, axis=1, dtype=float)
+        shares = energies / energies[:, -1:]
+        (kept,) = np.nonzero((shares.max(axis=0) > END_POWER) & (shares.min(axis=0) < 1 - END_POWER))
+        taps = taps[:, kept[0] : kept[-1] + 1]
+        return np.stack([taps.real, taps.imag], axis=1).reshape(-1, len(kept)).astype(np.float32), int(kept[0]) - lead
+
+    def snrs(self, references: ReferenceFilter, detector: int, stretch: int, time_s: float) -> np.ndarray:
+        stretches = references.stretches
+        excerpt, trial = divmod(stretch, stretches.trials_each)
+        sample, fraction = references.position(detector, excerpt, trial * stretches.duration_s + time_s)
+        taps, first = self._filters(detector, round(fraction, 6))
+        strain = padded_slice(stretches.whitened[excerpt][detector].samples, sample + first, taps.shape[1])
+        return (taps @ strain.astype(np.float32, copy=False)).view(np.complex64)

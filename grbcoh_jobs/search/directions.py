@@ -1,0 +1,74 @@
+"""What the kernels need of each direction in the sky."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.search.interpolation import interpolation_taps
+from grbcoh_jobs.search.statistics import WEAKEST_POLARIZATION
+from grbcoh_jobs.settings import SearchSettings
+from grbcoh_jobs.sky.grid import SkyGrid
+from grbcoh_jobs.sky.network import Network
+
+# Between two samples of the trigger grid, a loud SNR exceeds the greater of them by less than this.
+GAIN_BETWEEN_SAMPLES = 1.04
+
+
+@dataclass(frozen=True)
+class SkyTable:
+    """Delays are in samples of the trigger grid, and count from those of the grid's first point."""
+
+    directions: np.ndarray
+    response: np.ndarray
+    delay_samples: np.ndarray
+    delay_taps: np.ndarray
+
+    def __getitem__(self, points: np.ndarray) -> SkyTable:
+        return SkyTable(*(getattr(self, column.name)[points] for column in fields(self)))
+
+    @classmethod
+    def joined(cls, tables: Sequence[SkyTable]) -> SkyTable:
+        return cls(*(np.concatenate([getattr(table, column.name) for table in tables]) for column in fields(cls)))
+
+    def layout(self, circular: bool) -> layouts.Layout:
+        return layouts.Sky(
+            shifts=np.pad(np.floor(self.delay_samples.T), ((0, 0), (0, layouts.PADDING))).astype(np.int32, order="C"),
+            delay_taps=self.delay_taps,
+            response=self.response.astype(np.complex64),
+            sizes=np.abs(self.response).astype(np.float32),
+            points=len(self.directions),
+            circular=circular,
+            gain=GAIN_BETWEEN_SAMPLES,
+            weakest_polarization=WEAKEST_POLARIZATION,
+        )
+
+
+class SkyTables:
+    """For a grid's points, and for the finer ones around each."""
+
+    def __init__(self, network: Network, grid: SkyGrid, settings: SearchSettings) -> None:
+        self._network, self.grid, self._settings = network, grid, settings
+        self.central_delays_s = network.delays_s(grid.points[0])
+        self._refinements: dict[int, SkyTable] = {}
+
+    def _tabulate(self, directions: np.ndarray) -> SkyTable:
+        settings = self._settings
+        delays = np.round((self._network.delays_s(directions) - self.central_delays_s) * settings.trigger_rate_hz, 6)
+        cycles = np.geomspace(settings.f_low_hz, settings.f_high_hz, 16) / settings.trigger_rate_hz
+        taps = interpolation_taps(delays % 1, layouts.DELAY_TAPS, cycles, np.ones_like(cycles))
+        return SkyTable(directions, self._network.response(directions), delays, taps)
+
+    @cached_property
+    def points(self) -> SkyTable:
+        return self._tabulate(self.grid.points)
+
+    def around(self, points: list[int]) -> SkyTable:
+        """The same number for each point, one after another."""
+        for point in set(points) - self._refinements.keys():
+            self._refinements[point] = self._tabulate(self.grid.refinements(np.array([point]))[0])
+        return SkyTable.joined([self._refinements[point] for point in points])

@@ -1,0 +1,91 @@
+"""The gate: which of the scan's estimates leave room for a trigger. kernels/gate.h applies it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.search.directions import SkyTable
+from grbcoh_jobs.search.trials import Stretches
+from grbcoh_jobs.settings import SearchSettings
+
+SCAN_RATE_HZ, SCAN_SAMPLES_PER_CELL = 512, 2
+# An estimate may fall short of the SNR by this many times the noise that the scan does not share with the template,
+# and by this much for its coarse times and rounding. Both are tuned to the losses in docs/validation.md.
+SLACK_SIGMAS, LEAST_SLACK = 1.0, 0.02
+# The share of that slack that is left once the whole band has been looked at.
+CHECKED_SHARE = 0.6
+# The quieter detector is often off its own peak, and signals of any loudness can lie at its threshold.
+SINGLE_SHARE = 2.0
+# A trigger far above the threshold counts if the scan saw this share of its SNR.
+LOUD_SHARE = 0.85
+# In a patch, a detector leaves a row to another that is this much louder.
+CLEAR_LEAD_SNR = 0.25
+PATTERNS = 32
+
+
+def _spread_patterns(sizes: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Some rows of ``sizes`` that between them weigh the detectors in nearly every way that the rest do."""
+    weights = sizes * sigma / np.linalg.norm(sizes * sigma, axis=1, keepdims=True)
+    chosen = [int(np.argmax(weights.sum(axis=1)))]
+    nearness = weights @ weights[chosen[0]]
+    while len(chosen) < PATTERNS and (len(chosen) % layouts.WIDEST or len(chosen) < len(sizes)):
+        chosen.append(int(np.argmin(nearness)))
+        nearness = np.maximum(nearness, weights @ weights[chosen[-1]])
+    return sizes[chosen]
+
+
+class Gate:
+    """For one sky and set of thresholds. ``sigma`` is a typical template's norm in each detector."""
+
+    def __init__(self, sky: SkyTable, sigma: np.ndarray, settings: SearchSettings) -> None:
+        self._settings = settings
+        self.cell_samples = settings.trigger_rate_hz * SCAN_SAMPLES_PER_CELL // SCAN_RATE_HZ
+        delays = sky.delay_samples
+        lags = delays[:, None, :] - delays[:, :, None]
+        # The kernels place arrivals by the seed's whole samples, and look one sample on.
+        widening = np.any(delays != 0) * (1 - np.eye(len(sigma)))
+        self.lags = np.stack([np.floor(lags.min(axis=0)), np.ceil(lags.max(axis=0)) + widening], axis=-1).astype(
+            np.int32
+        )
+        self.reach = int(np.ceil(np.abs(delays).max()))
+        sizes = np.maximum(np.abs(sky.response), 1e-6)
+        self._patterns = _spread_patterns(sizes, sigma) if settings.polarization == "circular" else sizes[:0]
+
+    def layout(self, stretches: Stretches, least_snr: float) -> layouts.Layout:
+        return layouts.Gate(
+            patterns=np.ascontiguousarray(self._patterns.T, np.float32),
+            sensitivity=stretches.sensitivity,
+            lags=self.lags,
+            detectors=stretches.detectors,
+            detectors_needed=min(self._settings.detectors_above_threshold, stretches.detectors),
+            pattern_count=len(self._patterns),
+            trials=stretches.count,
+            steps=stretches.sensitivity.shape[2],
+            is_steady=bool(np.all(stretches.sensitivity == 1)),
+            trial_samples=round(stretches.duration_s * self._settings.trigger_rate_hz),
+            cell_samples=self.cell_samples,
+            least_snr=least_snr,
+            single_snr=self._settings.single_threshold,
+            loud_share=LOUD_SHARE,
+            checked_share=CHECKED_SHARE,
+            single_share=SINGLE_SHARE,
+        )
+
+    def allowances(
+        self, layout: layouts.Layout, sigma: np.ndarray, squared_match: np.ndarray, power_scale: np.ndarray
+    ) -> np.ndarray:
+        """From each template's norm, the scan's match with it, and its maps' unit; all shaped (template, detector)."""
+        allowances, detectors = np.zeros(len(sigma), layouts.ALLOWANCE), sigma.shape[1]
+        slack = SLACK_SIGMAS * np.sqrt(np.maximum(1 / squared_match - 1, 0)) + LEAST_SLACK
+        for name, values in ("sigma", sigma), ("slack", slack), ("power_scale", power_scale / squared_match):
+            allowances[name][:, :detectors] = values
+        # The greatest weight of each detector, and the coherent SNR of detectors that all have an SNR of 1.
+        allowances["most_weight"], most = 1, np.sqrt(detectors)
+        if len(self._patterns) and layout.is_steady:
+            weights = sigma.T[:, None].astype(np.float32) * layout.given["patterns"][..., None]
+            weights /= np.sqrt(np.sum(weights**2, axis=0))
+            allowances["most_weight"][:, :detectors], most = weights.max(axis=1).T, weights.sum(axis=0).max(axis=0)
+        widest = slack.max(axis=1)
+        allowances["seed_snr"] = np.maximum((layout.least_snr - widest) / most, layout.single_snr - widest).clip(0)
+        return allowances

@@ -1,0 +1,189 @@
+"""Templates as short filters on a few references (Nitz, Kacanja and Soni, arXiv:2601.18835).
+
+References lie on a lattice of chirps, so a template's reference, and with it its triggers, owe nothing to the rest of
+the bank. A template with no neighbour has a reference to itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from grbcoh_jobs.bank.templates import TEMPLATE
+from grbcoh_jobs.bank.waveforms import (
+    PHASING_ORDERS,
+    SAMPLED_STEP_HZ,
+    Waveform,
+    fade_in_hz,
+    has_sparse_form,
+    post_newtonian_chirp,
+    shapes_at,
+)
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.settings import SearchSettings
+
+# The orders of the post-Newtonian phase that a reference has, and the lattice's step along each: the most by which it
+# moves the time at which a frequency is reached. Wider steps save references, but lengthen every template's filter.
+LATTICE_STEPS_S = {0: 0.4, 3: 0.3, 2: 0.3, 6: 0.3, 4: 0.3}
+# Below this frequency there is so little SNR that the scan can bear a worse fit.
+FULL_WEIGHT_HZ = 20
+LONGEST_DELAY_S = 1.7
+AUDIBLE_GAIN = 0.03
+# Ratios from one knot to the next. Models without a sparse form may be heavy, with a narrow ringdown in the band.
+KNOT_RATIO, FINE_KNOT_RATIO = 1.07, 1.015
+# Templates that start above the search's band share references that start at powers of this.
+START_RATIO = 1.1
+BATCH = 4096
+
+
+@dataclass(frozen=True)
+class Band:
+    """The frequencies of a family of references, and the knots between which their templates are interpolated."""
+
+    low_hz: float
+    high_hz: float
+    knot_ratio: float
+
+    @cached_property
+    def knots_hz(self) -> np.ndarray:
+        first_hz = self.low_hz - fade_in_hz(self.low_hz)
+        count = max(int(np.log(self.high_hz / first_hz) / np.log(self.knot_ratio)), 8) + 1
+        return np.unique(np.round(np.geomspace(first_hz, self.high_hz, count) / SAMPLED_STEP_HZ)) * SAMPLED_STEP_HZ
+
+    def delays_s(self, cycles: np.ndarray) -> np.ndarray:
+        """The time to the merger in each step between knots."""
+        return -np.diff(cycles) / np.diff(self.knots_hz)
+
+    @cached_property
+    def lattice(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each step of the lattice: its post-Newtonian series, and the row that counts it in a chirp's delays."""
+        orders, weight = list(LATTICE_STEPS_S), np.minimum(self.knots_hz[:-1] / FULL_WEIGHT_HZ, 1) ** 2
+        axes, triangle = np.linalg.qr((self.delays_s(self.cycles(np.eye(PHASING_ORDERS)[orders])) * weight).T)
+        lengths = np.array([*LATTICE_STEPS_S.values()]) / np.abs(axes).max(axis=0)
+        series = np.zeros((len(orders), PHASING_ORDERS))
+        series[:, orders] = (np.linalg.inv(triangle) * lengths).T
+        return series, (axes / lengths).T * weight
+
+    def cycles(self, series: np.ndarray) -> np.ndarray:
+        powers = np.cbrt(self.knots_hz) ** (np.arange(PHASING_ORDERS)[:, None] - 5.0)
+        return np.einsum("...k,kf->...f", series, powers)
+
+
+@dataclass(frozen=True)
+class Reference:
+    band: Band
+    place: tuple[int, ...]
+
+    @cached_property
+    def series(self) -> np.ndarray:
+        return np.array(self.place, float) @ self.band.lattice[0]
+
+    @cached_property
+    def delays_s(self) -> np.ndarray:
+        return self.band.delays_s(self.band.cycles(self.series))
+
+    @cached_property
+    def longest_template_s(self) -> float:
+        """A bound on those that share it. The first delay is that of the middle of a step between knots."""
+        return float(max(self.delays_s.max(), 0) * self.band.knot_ratio ** (4 / 3) + LONGEST_DELAY_S)
+
+    def waveform(self, length_s: int) -> Waveform:
+        return post_newtonian_chirp(self.series, self.band.low_hz, self.band.high_hz, length_s)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Templates with one reference. At each knot, ``gains`` and ``cycles`` give a template over that."""
+
+    reference: Reference
+    templates: np.ndarray
+    gains: np.ndarray
+    cycles: np.ndarray
+    edges_hz: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.templates)
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> Group:
+        return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+
+    @cached_property
+    def tracks(self) -> layouts.Layout:
+        return layouts.Tracks(gains=self.gains, cycles=self.cycles, edges_hz=self.edges_hz, knots=self.gains.shape[1])
+
+
+_COLUMNS = "templates", "gains", "cycles", "edges_hz"
+
+
+@cache
+def _band(low_hz: float, high_hz: float, is_sparse: bool) -> Band:
+    return Band(low_hz, high_hz, KNOT_RATIO if is_sparse else FINE_KNOT_RATIO)
+
+
+def _groups(templates: np.ndarray, band: Band) -> Iterator[Group]:
+    gains, phases, ends_hz = shapes_at(templates, band.knots_hz, band.high_hz)
+    cycles, (steps, counters) = -phases / (2 * np.pi), band.lattice
+    gains /= gains.max(axis=1, keepdims=True)
+    is_audible = (band.knots_hz[1:] <= ends_hz[:, None]) & (gains[:, 1:] > AUDIBLE_GAIN)
+    # Sums by BLAS would depend, in their last bits, on how many templates there are.
+    places = np.round(np.einsum("nf,af->na", band.delays_s(cycles) * is_audible, counters)).astype(int)
+    cycles -= band.cycles(np.einsum("na,ak->nk", places, steps))
+    if np.any(too_far := np.abs(band.delays_s(cycles) * is_audible).max(axis=1) > LONGEST_DELAY_S):
+        template = templates[np.argmax(too_far)]
+        raise BadInput(
+            f"the {template['approximant'].decode()} template of masses {template['mass1']:g} and "
+            f"{template['mass2']:g} is no single smooth chirp; choose another approximant"
+        )
+    # An edge that the reference has already is moved out of the way.
+    starts_hz, fades_hz = templates["f_lower_hz"], fade_in_hz(templates["f_lower_hz"])
+    starts_hz = np.where(starts_hz > band.low_hz, starts_hz - fades_hz / 2, -1e4)
+    edges_hz = np.column_stack([starts_hz, fades_hz, np.where(ends_hz < band.high_hz, ends_hz, 1e4)])
+    columns = [each.astype(np.float32) for each in (gains, cycles[:, :1] - cycles, edges_hz)]
+    distinct, place_of = np.unique(places, axis=0, return_inverse=True)
+    for index, place in enumerate(distinct.tolist()):
+        chosen = place_of == index
+        yield Group(Reference(band, tuple(place)), templates[chosen], *(each[chosen] for each in columns))
+
+
+@dataclass(frozen=True)
+class GroupedBank:
+    """A bank by reference, longest first. Making one takes about 20 microseconds a template, so keep it."""
+
+    groups: list[Group]
+
+    @classmethod
+    def of(cls, bank: np.ndarray, settings: SearchSettings) -> GroupedBank:
+        above = np.log(bank["f_lower_hz"] / settings.f_low_hz) // np.log(START_RATIO)
+        lows_hz = np.where(above < 0, bank["f_lower_hz"], settings.f_low_hz * START_RATIO**above)
+        parts: dict[Reference, list[Group]] = {}
+        for low_hz in np.unique(lows_hz).tolist():
+            for is_sparse in True, False:
+                family = bank[(lows_hz == low_hz) & (has_sparse_form(bank) == is_sparse)]
+                for first in range(0, len(family), BATCH):
+                    for group in _groups(family[first : first + BATCH], _band(low_hz, settings.f_high_hz, is_sparse)):
+                        parts.setdefault(group.reference, []).append(group)
+        groups = []
+        for reference in sorted(parts, key=lambda each: -each.longest_template_s):
+            of_reference = parts.pop(reference)
+            columns = (np.concatenate([getattr(part, name) for part in of_reference]) for name in _COLUMNS)
+            groups.append(Group(reference, *columns))
+        return cls(groups)
+
+    @cached_property
+    def templates(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, TEMPLATE), *(group.templates for group in self.groups)])
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.cumsum([0, *map(len, self.groups)])
+
+    def only(self, rows: np.ndarray) -> GroupedBank:
+        """Some rows of `templates`."""
+        rows = np.sort(rows)
+        bounds = np.searchsorted(rows, self._starts)
+        held = np.flatnonzero(np.diff(bounds))
+        return GroupedBank([self.groups[n][rows[bounds[n] : bounds[n + 1]] - self._starts[n]] for n in held])

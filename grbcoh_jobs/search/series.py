@@ -1,0 +1,149 @@
+"""Templates' exact SNRs, from short filters on their reference's series. Samples count on the trigger grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from grbcoh_jobs import kernels
+from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
+from grbcoh_jobs.search.filter import ReferenceFilter
+from grbcoh_jobs.search.interpolation import interpolation_taps
+from grbcoh_jobs.search.ratios import BandPower, whole_band_grid
+from grbcoh_jobs.search.references import Band, Group
+from grbcoh_jobs.strain.whitening import Whitener
+
+# A template's filter, and the edges of its frequency bins, fit in this much of the series.
+SEGMENT_S = 4
+# The share of a template's power that its filter may leave out, for a rough SNR and for an exact one.
+# The SNR's error is about its root.
+TAIL_POWERS = np.array([5e-4, 1e-6], np.float32)
+ENVELOPE_HZ = 16
+
+
+class SeriesTables:
+    """What the exact filters need of one band in one network's noise."""
+
+    def __init__(self, band: Band, whiteners: Sequence[Whitener]) -> None:
+        self.rate_hz, self.power = whiteners[0].rate_hz // 2, BandPower(band, whiteners)
+        self.grid = whole_band_grid(band, SEGMENT_S, self.rate_hz)
+        self.powers = self.power.on(self.grid).astype(np.float32)
+        shares = np.max(self.powers / self.powers.sum(axis=1, keepdims=True), axis=0)
+        width = ENVELOPE_HZ * SEGMENT_S
+        envelope = np.lib.stride_tricks.sliding_window_view(np.pad(shares, width // 2), width + 1).max(axis=1)
+        self.tail_weights = np.convolve(np.sqrt(envelope), np.hanning(width + 1) * 2 / width, "same").astype(np.float32)
+        # Most accurate where an inspiral's power lies.
+        hz, power = self.grid.frequencies_hz[::SEGMENT_S], envelope[::SEGMENT_S] / envelope.max() + 1e-3
+        in_band, fractions = (band.knots_hz[0] <= hz) & (hz <= band.high_hz), np.arange(0, 1, 1 / layouts.UPSAMPLING)
+        self.upsampling = np.zeros((2, layouts.UPSAMPLING, layouts.UPSAMPLING_TAPS), np.complex64)
+        for taps, count in zip(self.upsampling, (layouts.ROUGH_UPSAMPLING_TAPS, layouts.UPSAMPLING_TAPS), strict=True):
+            taps[:, :count] = interpolation_taps(fractions, count, hz[in_band] / self.rate_hz, power[in_band])
+        self.lag_phases = lru_cache(maxsize=2)(self._lag_phases)
+
+    def _lag_phases(self, lags: tuple[int, ...]) -> np.ndarray:
+        lags_s = np.array(lags) / (self.rate_hz * layouts.UPSAMPLING)
+        return np.exp(-2j * np.pi * np.outer(self.grid.frequencies_hz, lags_s)).astype(np.complex64).view(np.float32)
+
+
+class Workspace:
+    """The kernels' scratch memory, for one search at a time."""
+
+    def __init__(self, rate_hz: int) -> None:
+        self.shape, self._keys = (
+            aligned_zeros(kernels.shape_bytes() // 8 + 1),
+            np.zeros(layouts.CACHED_SEGMENTS, np.int64),
+        )
+        spectra = aligned_zeros(layouts.CACHED_SEGMENTS * SEGMENT_S * rate_hz).view(np.float32)
+        self.segments = layouts.Segments(keys=self._keys, spectra=spectra)
+
+    def forget_series(self) -> None:
+        self._keys[:] = -1
+
+
+@dataclass(frozen=True)
+class TemplateSeries:
+    """For some templates of the reference that ``references`` now holds. They are named by their place in ``group``."""
+
+    group: Group
+    references: ReferenceFilter
+    tables: SeriesTables
+    workspace: Workspace
+
+    @cached_property
+    def layout(self) -> layouts.Layout:
+        tables, series = self.tables, self.references.series
+        return layouts.Filter(
+            tracks=self.group.tracks,
+            grid=tables.grid.layout,
+            fft=inverse_fft(tables.grid.bins).plan,
+            series=series,
+            trial_starts=self.references.trial_starts,
+            powers=tables.powers,
+            tail_weights=tables.tail_weights,
+            upsampling=tables.upsampling,
+            shape=self.workspace.shape,
+            detectors=len(series),
+            series_length=series.shape[1],
+            tail_powers=TAIL_POWERS,
+        )
+
+    def powers(self, template: int) -> np.ndarray:
+        """Each frequency's part of a template's squared norm; shaped (detector, bin)."""
+        real, imaginary = self.tables.grid.ratio(self.group, template)
+        return (real**2 + imaginary**2) * self.tables.powers
+
+    def sigma(self, template: int) -> np.ndarray:
+        return np.sqrt(self.powers(template).sum(axis=1, dtype=float))
+
+    def autocorrelation(self, template: int, lags: np.ndarray) -> np.ndarray:
+        """A matching signal's SNR at each lag before its peak, over that at the peak; shaped (detector, lag)."""
+        powers = self.powers(template)
+        sums = (powers @ self.tables.lag_phases(tuple(lags.tolist()))).view(np.complex64)
+        return sums / powers.sum(axis=1, dtype=float, keepdims=True)
+
+    def snr_before(self, places: Places, lags: np.ndarray) -> np.ndarray:
+        """Complex SNR at ascending lags before each place; shaped (place, detector, lag)."""
+        snr = np.empty((*places.trials.shape, len(lags)), np.complex64)
+        columns = places.templates, len(places.detectors), places.detectors, places.trials, places.samples
+        kernels.snr_before(self.layout, len(snr), *columns, len(lags), lags.astype(np.int64), snr)
+        return snr
+
+    def bin_residuals(self, places: Places, bins: int) -> np.ndarray:
+        """For places in every detector: independent residuals of unit variance, shaped (place, detector, bins - 1)."""
+        residuals = np.empty((*places.trials.shape, bins - 1), np.complex64)
+        columns = places.templates, places.trials, places.samples
+        kernels.bin_residuals(self.layout, self.workspace.segments, len(residuals), *columns, bins - 1, residuals)
+        return residuals
+
+
+class Places:
+    """Where SNRs are wanted. ``trials`` and ``samples`` are shaped (place, detector); by default, for all detectors.
+
+    Places of one template should be neighbours, or its filter is made again for each.
+    """
+
+    def __init__(
+        self, templates: ArrayLike, trials: np.ndarray, samples: np.ndarray, detectors: ArrayLike | None = None
+    ) -> None:
+        self.trials, self.samples = np.ascontiguousarray(trials, np.int64), np.ascontiguousarray(samples, np.int64)
+        self.templates = np.broadcast_to(templates, len(trials)).astype(np.int64)
+        self.detectors = np.array(range(trials.shape[1]) if detectors is None else detectors, np.int64)
+
+
+@dataclass(frozen=True)
+class DetectorSeries:
+    """One detector's SNR for the first template of some."""
+
+    series: TemplateSeries
+    detector: int
+
+    def snr_at(self, trials: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Complex SNR; the arguments broadcast."""
+        trials, samples = np.broadcast_arrays(trials, samples)
+        places = Places(0, trials.reshape(-1, 1), samples.reshape(-1, 1), [self.detector])
+        return self.series.snr_before(places, np.zeros(1, int)).reshape(samples.shape)
