@@ -31,6 +31,7 @@ KINDS: dict[str, list[tuple[str, dict]]] = {
     "bank": [("--band", {"type": int})],
     "split": [],
     "verify": [],
+    "floor": [],
     "search": [
         _number("--chunk"),
         _LONG_SLIDES,

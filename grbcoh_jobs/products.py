@@ -73,10 +73,20 @@ class Run:
             return False
         return bool(self.files.read_json(paths.PRELIMINARY)["long_slides_skipped"])
 
-    def search(self, bank_test_templates: np.ndarray, settings: SearchSettings) -> CoherentSearch:
+    @cached_property
+    def floor(self) -> float:
+        """The least re-weighted SNR that counts; 0 if there is no floor."""
+        has_floor = self.analysis.settings.search.empty_trial_share
+        return float(self.files.read_json(paths.FLOOR)["floor"]) if has_floor else 0.0
+
+    def search(
+        self, bank_test_templates: np.ndarray, settings: SearchSettings, floor: float | None = None
+    ) -> CoherentSearch:
+        """With the run's own floor, unless another is given."""
         from grbcoh_jobs.search.engine import CoherentSearch
 
-        return CoherentSearch(self.network, self.sky_grid, self.whiteners, bank_test_templates, settings)
+        floor = self.floor if floor is None else floor
+        return CoherentSearch(self.network, self.sky_grid, self.whiteners, bank_test_templates, settings, floor)
 
     def series(self, ifo: str, dataset: str, start_gps: int, end_gps: int) -> TimeSeries:
         """Part of a detector's conditioned ``strain`` or ``whitened`` strain, with zeros beyond the span."""

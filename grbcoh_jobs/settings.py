@@ -149,7 +149,7 @@ class BankSettings(Model):
     em_bright_redshift: float = setting(0, "That cut spares binaries that leave one up to this redshift", ge=0, le=2)
     total_mass_max: float = Field(default=25, description="Largest total mass")
     min_match: float = Field(default=0.97, ge=0.8, le=0.995, description="Worst match between a signal and the bank")
-    chunks: int = Field(default=8, ge=1, le=100_000, description="Parts that the bank is split into")
+    chunks: int = Field(default=2, ge=1, le=100_000, description="Parts that the bank is split into")
     approximant: str = Field(default="TaylorF2", description="Waveform of templates for which the bank names none")
     heavy_approximant: str = Field(default="IMRPhenomD", description="The same for heavy templates")
     heavy_total_mass: float = setting(25, "Total mass above which `heavy_approximant` is used", gt=0)
@@ -199,6 +199,12 @@ class SearchSettings(Model):
     auto_cut: float = Field(default=0.85, ge=0, description="The same for the autocorrelation test")
     refine_threshold: float = Field(
         default=8, gt=0, description="Coherent SNR above which a patch's position is refined"
+    )
+    empty_trial_share: float = setting(
+        0,
+        "Share of trials in Gaussian noise that the floor on the statistic leaves empty; 0 for no floor",
+        ge=0,
+        le=0.4,
     )
 
     @property
@@ -305,11 +311,11 @@ class InjectionSettings(Model):
             secondary=Component(mass_sigma=0.4),
         ),
     }
-    per_job: int = Field(default=50, ge=1, description="Injections in one node")
+    per_job: int = Field(default=125, ge=1, description="Injections in one node")
     cosmology: Cosmology = setting("none", "Makes the sets' masses the source's; with `none` they are the detector's")
     ladders: bool = setting(True, "Follow each injection over distance in the on-source's own noise")
-    template_window: float = Field(
-        default=1, gt=0, description="Scales the range of chirp mass tried for each injection"
+    template_window: float | None = setting(
+        None, "If set, each injection tries only templates near its chirp mass, and this scales their range", gt=0
     )
     amplitude_error: float = Field(default=0.1, ge=0, le=0.25, description="Calibration error in amplitude, 1 sigma")
     phase_error_deg: float = Field(default=5, ge=0, le=30, description="Calibration error in phase, 1 sigma")

@@ -66,7 +66,9 @@ def estimate_cost(plan: Plan) -> Cost:
     pass_s += from_lalsimulation * LALSIMULATION_TEMPLATE_S
     sky_factor = 1 + (analysis.sky_points - 1) / SKY_POINTS_PER_DOUBLING
     peaks_s = templates * trial_counts(analysis)["total"] * sky_factor * PEAK_SEARCH_S_PER_TRIAL
-    tried = min(templates, max(FEWEST_TEMPLATES, NARROWED_SHARE * settings.injections.template_window * templates))
+    tried = min(
+        templates, max(FEWEST_TEMPLATES, NARROWED_SHARE * (settings.injections.template_window or 1) * templates)
+    )
     injections = sum(each.count for each in settings.injections.sets.values())
     passes = len(analysis.long_slide_groups)
     each_s = INJECTION_S + tried * INJECTION_S_PER_TEMPLATE

@@ -61,8 +61,12 @@ def _noise_and_sky(analysis: Analysis) -> list[str]:
     return [paths.SKY, *map(paths.spectrum, analysis.ifos)]
 
 
+def _floor(analysis: Analysis) -> list[str]:
+    return [paths.FLOOR] if analysis.settings.search.empty_trial_share else []
+
+
 def _search_inputs(analysis: Analysis) -> list[str]:
-    return [*_noise_and_sky(analysis), *map(paths.conditioned, analysis.ifos)]
+    return [*_noise_and_sky(analysis), *map(paths.conditioned, analysis.ifos), *_floor(analysis)]
 
 
 def _gather_nodes(
@@ -95,6 +99,8 @@ def _preparation_nodes(analysis: Analysis) -> Iterator[Node]:
             yield Node("bank", "bank_place", noise, [paths.PLACED_BANK])
         yield Node("split", "split_bank", [analysis.bank_file], chunks)
     yield Node("verify", "verify_bank", [*noise, analysis.bank_file], [paths.BANK_CHECK], priority=LAST)
+    if _floor(analysis) and not analysis.only_bank:
+        yield Node("floor", "floor_measure", [*noise, analysis.bank_file], [paths.FLOOR])
 
 
 def _decision(analysis: Analysis) -> list[str]:
@@ -132,7 +138,10 @@ def _background_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
     yield from _slide_nodes(analysis, analysis.long_slide_groups[0])
     sealed, trials = streams.sealed_events(analysis), streams.slide_trials(analysis)
     preliminary = Node(
-        "preliminary", "preliminary_result", [paths.merged_triggers(0)], [paths.PRELIMINARY, paths.page("preliminary")]
+        "preliminary",
+        "preliminary_result",
+        [paths.merged_triggers(0), *_floor(analysis)],
+        [paths.PRELIMINARY, paths.page("preliminary")],
     )
     if rapid_result:
         yield from _gather_nodes([sealed], ("sealed",), FIRST)
@@ -146,7 +155,7 @@ def _background_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
     yield Node(
         "background",
         "background_all",
-        trials.inputs() + _decision(analysis),
+        trials.inputs() + _decision(analysis) + _floor(analysis),
         [paths.BACKGROUND_TRIALS, paths.BACKGROUND_SUMMARY],
     )
     if rapid_result:

@@ -19,7 +19,7 @@ def loudest_rows(statistic: np.ndarray, count: int) -> np.ndarray:
     return rows[statistic[rows] > 0]
 
 
-def summarise(trials: SlidTrials, triggers: np.ndarray, ifos: Sequence[str]) -> dict[str, Any]:
+def summarise(trials: SlidTrials, triggers: np.ndarray, ifos: Sequence[str], floor: float = 0.0) -> dict[str, Any]:
     if len(triggers) != len(trials.sources):
         raise DamagedFile(f"the merges hold {len(triggers)} trials, not {len(trials.sources)}; run `grbcoh resubmit`")
     statistic = triggers["reweighted_snr"]
@@ -28,4 +28,5 @@ def summarise(trials: SlidTrials, triggers: np.ndarray, ifos: Sequence[str]) -> 
         | describe_trigger(triggers[row], ifos)
         for row in loudest_rows(statistic, LOUDEST_LISTED)
     ]
-    return {"trials": trials.counts, "trials_with_trigger": int(np.count_nonzero(statistic)), "loudest": loudest}
+    counts = {"trials": trials.counts, "trials_with_trigger": int(np.count_nonzero(statistic))}
+    return counts | {"floor": floor, "loudest": loudest}

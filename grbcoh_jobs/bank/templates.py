@@ -66,7 +66,7 @@ def durations_s(bank: np.ndarray) -> np.ndarray:
 
 
 def split_bank(bank: np.ndarray, chunks: int) -> list[np.ndarray]:
-    """Deal templates out in order of chirp mass, so that chunks cost alike."""
+    """Deal templates out in order of chirp mass, so that each chunk is an even sample of the bank."""
     ordered = bank[np.argsort(chirp_mass(bank["mass1"], bank["mass2"]), kind="stable")]
     return [ordered[chunk::chunks] for chunk in range(chunks)]
 

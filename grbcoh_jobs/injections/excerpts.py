@@ -11,13 +11,20 @@ from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.bank.templates import chirp_mass, durations_s
 from grbcoh_jobs.injections.signals import detector_signals
+from grbcoh_jobs.kernels.fft import SINGLE, real_fft
+from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.strain.bandpass import band_pass
 from grbcoh_jobs.strain.drift import remove_drift
 from grbcoh_jobs.strain.gating import gate
-from grbcoh_jobs.strain.series import TimeSeries
+from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 from grbcoh_jobs.strain.simulation import optimal_snr
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
+
+# A trigger this near to an injection's merger counts as finding it.
+WINDOW_S = 0.5
+# A trigger is the injection's own if it is this much louder than the window is without it, as in LVK's O2 search.
+OWN_TRIGGER_GAIN = 1.05
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,20 @@ class Signal:
         return replace(self, injection=injection, strain=strain, whitened=whitened)
 
 
+def folded_spectrum(strain: TimeSeries, length_s: int) -> np.ndarray:
+    """At multiples of ``1 / length_s`` Hz, however long the series is."""
+    size = length_s * strain.rate_hz
+    folded = padded_slice(strain.samples, 0, -(-len(strain.samples) // size) * size).reshape(-1, size).sum(axis=0)
+    return real_fft(folded).astype(complex)
+
+
+def window_around(signal: Signal, detectors: int | None = None) -> Trials:
+    """It starts on a sample, so that all injections share their filters' fractions of one."""
+    rate_hz = signal.whitened[0].rate_hz
+    start_gps = round((signal.injection["gps"] - WINDOW_S / 2) * rate_hz) / rate_hz
+    return Trials.single(start_gps, WINDOW_S, detectors or len(signal.whitened))
+
+
 class Excerpts:
     """The PSD is the one measured without injections, and no injection meets another."""
 
@@ -55,15 +76,26 @@ class Excerpts:
         ]
 
     def whitened(self, strain: Sequence[TimeSeries]) -> list[TimeSeries]:
-        return [whitener.whiten(series.faded()) for whitener, series in zip(self.whiteners, strain, strict=True)]
+        return [
+            whitener.whiten(series.faded(), SINGLE) for whitener, series in zip(self.whiteners, strain, strict=True)
+        ]
 
-    def signal(self, injection: np.void, approximant: str, templates: np.ndarray) -> Signal:
-        search, gps = self._analysis.settings.search, injection["gps"]
+    def _span_gps(self, gps: float, templates: np.ndarray) -> tuple[int, int]:
         longest = templates[[np.argmin(chirp_mass(templates["mass1"], templates["mass2"]))]]
         pad_s = max(2 * FILTER_PAD_S, self._analysis.settings.conditioning.drift_window_s // 2)
-        start_gps, end_gps = int(gps - 1.02 * durations_s(longest)[0]) - pad_s - 1, int(gps) + pad_s + 2
+        return int(gps - 1.02 * durations_s(longest)[0]) - pad_s - 1, int(gps) + pad_s + 2
+
+    def lengthened(self, signal: Signal, templates: np.ndarray) -> Signal:
+        """With the excerpt that longer templates need."""
+        span_gps = self._span_gps(signal.injection["gps"], templates)
+        if span_gps[0] >= signal.span_gps[0]:
+            return signal
+        return replace(signal, whitened=self.whitened([series.between(*span_gps) for series in signal.strain]))
+
+    def signal(self, injection: np.void, approximant: str, templates: np.ndarray) -> Signal:
+        search, (start_gps, end_gps) = self._analysis.settings.search, self._span_gps(injection["gps"], templates)
         strain = [
-            band_pass(raw.between, min(start_gps, raw.start_gps), end_gps, search)
+            band_pass(raw.between, min(start_gps, raw.start_gps), end_gps, search, SINGLE)
             for raw in detector_signals(
                 injection, approximant, self._network, search.f_low_hz, 2 * search.sample_rate_hz
             )

@@ -13,11 +13,11 @@ from itertools import pairwise
 import numpy as np
 
 from grbcoh_jobs.analysis import Timeline
-from grbcoh_jobs.injections.excerpts import Excerpts
-from grbcoh_jobs.injections.recovery import window_around
+from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, window_around
 from grbcoh_jobs.injections.rungs import LADDER, RUNGS
 from grbcoh_jobs.injections.sources import Matched, Source
 from grbcoh_jobs.search.engine import CoherentSearch
+from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.strain.series import TimeSeries
 
 # Optimal network SNRs of the rungs, inwards until the statistic stops growing, and outwards until the signal is lost.
@@ -27,8 +27,6 @@ SATURATING_SNR, SATURATED_GAIN = 64, 1.1
 EDGE_RATIO = 1.1
 # Noise may favour any template that nearly matches; from this statistic on, only the very best can win.
 LOUD_STATISTIC, LOUD_SHORTLIST = 10, 6
-# A trigger is the injection's own if it is this much louder than the window is without it, as in LVK's O2 search.
-OWN_TRIGGER_GAIN = 1.05
 
 
 def delay_to_on_source_s(timeline: Timeline, gps: float) -> int:
@@ -68,6 +66,7 @@ class Ladders:
     """
 
     search: CoherentSearch
+    bank: GroupedBank
     excerpts: Excerpts
     read_strain: Callable[[int, int], list[TimeSeries]]
     scales: Sequence[float]
@@ -85,7 +84,7 @@ class Ladders:
             whitened, _ = self.excerpts.conditioned(noise(*signal.span_gps), signal, amplitude)
             for series, scale in zip(whitened, self.scales, strict=True):
                 series.samples[:] *= scale
-            standings = self.search.run(whitened, window_around(signal), matched.shortlist[:templates])
+            standings = self.search.run(whitened, window_around(signal), self.bank.only(matched.shortlist[:templates]))
             return float(standings.loudest["reweighted_snr"][0])
 
         def statistic_at(snr: float, is_loud: bool) -> float:

@@ -1,32 +1,37 @@
-"""Searching for one injection at a time, in a private copy of the strain around it."""
+"""Searching for injections, each in a private copy of the strain around it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import touches_veto
 from grbcoh_jobs.bank.templates import chirp_mass
-from grbcoh_jobs.injections.excerpts import Excerpts, Signal
+from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Signal, window_around
+from grbcoh_jobs.moved import moved_to
 from grbcoh_jobs.search.engine import CoherentSearch, Trials
+from grbcoh_jobs.search.matches import SignalMatcher
 from grbcoh_jobs.search.ranking import Standings
+from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.search.triggers import Cut, trigger_dtype
 from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener
 
-# A trigger this near to an injection's merger counts as finding it.
-WINDOW_S = 0.5
-# Half-width, in log chirp mass, of the templates tried for a 1.4 + 1.4 binary. It grows as chirp time shrinks.
+# Half-width, in log chirp mass, of the templates that are near a 1.4 + 1.4 binary. It grows as chirp time shrinks.
 NARROW_HALF_WIDTH = 0.02
 NARROW_HALF_WIDTH_MAX = 0.6
-FEWEST_TEMPLATES = 50
+FEWEST_TEMPLATES, SHORTLIST = 50, 32
 # A signal this loud rings, and has to be tested in, every template of its window; the far ones do not win.
 LOUD_SNR = 12
 WINDOW_PARTS = 6
+
+__getattr__ = moved_to("grbcoh_jobs.injections.excerpts")
 
 
 def recovery_dtype(detectors: int) -> np.dtype:
@@ -36,17 +41,19 @@ def recovery_dtype(detectors: int) -> np.dtype:
 
 
 def templates_near(injection: np.void, bank: np.ndarray, window: float) -> np.ndarray:
-    """The templates to try, nearest in chirp mass first, so that an early good match prunes the rest."""
+    """The templates near an injection's chirp mass, nearest first."""
     mass = float(chirp_mass(injection["mass1"], injection["mass2"]))
     distance = np.abs(np.log(chirp_mass(bank["mass1"], bank["mass2"]) / mass))
     half_width = window * min(NARROW_HALF_WIDTH * (mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX)
-    return bank[np.argsort(distance, kind="stable")[: max(FEWEST_TEMPLATES, np.sum(distance <= half_width))]]
+    fewest = min(FEWEST_TEMPLATES, len(bank))
+    near = np.flatnonzero(distance <= max(half_width, np.partition(distance, fewest - 1)[fewest - 1]))
+    return bank.take(near[np.argsort(distance[near], kind="stable")[: max(fewest, np.sum(distance <= half_width))]])
 
 
 def search_outwards(
     search: CoherentSearch, whitened: Sequence[TimeSeries], window: Trials, templates: np.ndarray
 ) -> Standings:
-    """Try ``templates`` part by part, and stop at a part that adds nothing to a loud survivor."""
+    """For `template_window`: try ``templates`` part by part, until a part adds nothing to a loud survivor."""
     standings = Standings(1, len(whitened))
     part = size = max(FEWEST_TEMPLATES, math.ceil(len(templates) / WINDOW_PARTS))
     while len(templates):
@@ -59,8 +66,23 @@ def search_outwards(
     return standings
 
 
-def window_around(signal: Signal) -> Trials:
-    return Trials.single(signal.injection["gps"] - WINDOW_S / 2, WINDOW_S, len(signal.whitened))
+def _best_of(standings: Standings, row: int = 0) -> np.void:
+    """The survivor; failing that the loudest that was cut; failing that zeros."""
+    return (standings.loudest if standings.loudest["coherent_snr"][row] else standings.loudest_cut)[row].copy()
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """A signal in its noise, with the result that is still to get a trigger."""
+
+    signal: Signal
+    shortlist: np.ndarray
+    whitened: list[TimeSeries]
+    result: np.void
+
+    @property
+    def excerpt(self) -> tuple[list[TimeSeries], Trials]:
+        return self.whitened, window_around(self.signal)
 
 
 class InjectionSearch:
@@ -74,22 +96,37 @@ class InjectionSearch:
         read_strain: Callable[[int, int], list[TimeSeries]],
         bank: np.ndarray,
     ) -> None:
-        self._analysis, self._read_strain, self._bank = analysis, read_strain, bank
-        settings = analysis.settings.search
+        self._analysis, self._read_strain, self.templates = analysis, read_strain, bank
+        settings, self._window = analysis.settings.search, analysis.settings.injections.template_window
         self.search = search_with(settings)
-        self._lenient_search = search_with(
-            settings.model_copy(update={"detectors_above_threshold": 1, "single_threshold": 0})
-        )
+        lenient = search_with(settings.model_copy(update={"detectors_above_threshold": 1, "single_threshold": 0}))
+        # To say why an injection left no trigger: each lacks one more of the things that can stand in the way.
+        self._lenient = {Cut.FLOOR: self.search.with_floor(0)} if self.search.floor else {}
+        self._lenient[Cut.SINGLE_DETECTOR] = lenient.with_floor(0)
         self.excerpts = Excerpts(analysis, self.search.network, whiteners)
+        self._matchers = [*map(SignalMatcher, whiteners)]
+        self._lightest = bank[[np.argmin(chirp_mass(bank["mass1"], bank["mass2"]))]]
+
+    @cached_property
+    def bank(self) -> GroupedBank:
+        return self.search.grouped(self.templates)
+
+    def shortlist(self, signal: Signal) -> np.ndarray:
+        """The near templates that match a signal best, in the detector that hears it loudest; best first."""
+        detector, near = int(np.argmax(signal.optimal_snr)), self.bank.only(signal.templates)
+        return self._matchers[detector].best(
+            signal.whitened[detector], window_around(signal, detectors=1), near, SHORTLIST
+        )
 
     def signal(self, injection: np.void, approximant: str) -> Signal:
-        templates = templates_near(injection, self._bank, self._analysis.settings.injections.template_window)
-        return self.excerpts.signal(injection, approximant, templates)
+        return self.excerpts.signal(
+            injection, approximant, templates_near(injection, self.templates, self._window or 1)
+        )
 
-    def _conditioned(self, signal: Signal) -> tuple[list[TimeSeries], np.void]:
+    def _conditioned(self, signal: Signal, amplitude: float = 1) -> tuple[list[TimeSeries], np.void]:
         result = np.zeros(1, recovery_dtype(len(self._analysis.ifos)))[0]
         noise = self.excerpts.whitened(self._read_strain(*signal.span_gps))
-        whitened, result["gated"] = self.excerpts.conditioned(noise, signal)
+        whitened, result["gated"] = self.excerpts.conditioned(noise, signal, amplitude)
         result["optimal_snr"] = signal.optimal_snr
         return whitened, result
 
@@ -103,21 +140,57 @@ class InjectionSearch:
         return self.recover_signal(self.signal(injection, approximant))
 
     def recover_signal(self, signal: Signal) -> np.void:
-        analysis = self._analysis
-        whitened, result = self._conditioned(signal)
-        vetoes = [veto for ifo in analysis.ifos for veto in analysis.timeline.vetoes.get(ifo, ())]
-        result["vetoed"] = touches_veto(np.array([signal.injection["gps"]]), 0, vetoes)[0]
-        if not result["vetoed"]:
-            result["trigger"] = self._loudest(whitened, window_around(signal), signal.templates)
-        return result
+        return self.recover_together([signal], [self.shortlist(signal)])[0]
 
-    def _loudest(self, whitened: list[TimeSeries], window: Trials, templates: np.ndarray) -> np.void:
-        standings = search_outwards(self.search, whitened, window, templates)
-        for trigger in standings.loudest[0], standings.loudest_cut[0]:
-            if trigger["coherent_snr"] > 0:
+    def recover_together(self, signals: Sequence[Signal], shortlists: Sequence[np.ndarray]) -> np.ndarray:
+        """Each result is as it would be alone, but the signals share the bank's filters."""
+        analysis, attempts = self._analysis, []
+        vetoes = [veto for ifo in analysis.ifos for veto in analysis.timeline.vetoes.get(ifo, ())]
+        for signal, shortlist in zip(signals, shortlists, strict=True):
+            whitened, result = self._conditioned(
+                signal if self._window else self.excerpts.lengthened(signal, self._lightest)
+            )
+            result["vetoed"] = touches_veto(np.array([signal.injection["gps"]]), 0, vetoes)[0]
+            attempts.append(_Attempt(signal, shortlist, whitened, result))
+        searched = [each for each in attempts if not each.result["vetoed"]]
+        triggers = map(self._in_window, searched) if self._window or not searched else self._in_whole_bank(searched)
+        for attempt, trigger in zip(searched, triggers, strict=True):
+            attempt.result["trigger"] = trigger if trigger["coherent_snr"] else self._why_missed(attempt)
+        return np.array([each.result for each in attempts])
+
+    def _in_window(self, attempt: _Attempt) -> np.void:
+        return _best_of(search_outwards(self.search, *attempt.excerpt, attempt.signal.templates))
+
+    def _in_whole_bank(self, attempts: Sequence[_Attempt]) -> Iterator[np.void]:
+        """The shortlists go first only to raise the bars, so that a loud signal is not tested in every template."""
+        short = [self.search.run(*each.excerpt, self.bank.only(each.shortlist)) for each in attempts]
+        standings = Standings(len(attempts), len(self._analysis.ifos))
+        standings.loudest[:] = [each.loudest[0] for each in short]
+        self.search.run_together([each.excerpt for each in attempts], self.bank, standings)
+        for row, (attempt, shortlisted) in enumerate(zip(attempts, short, strict=True)):
+            survivors = standings.loudest[row], shortlisted.loudest[0]
+            cut = max(standings.loudest_cut[row], shortlisted.loudest_cut[0], key=lambda each: each["coherent_snr"])
+            cut = shortlisted.loudest_cut[0] if survivors[0]["coherent_snr"] else cut
+            yield next((each for each in (*survivors, cut) if self._is_own(attempt, each)), attempt.result["trigger"])
+
+    def _is_own(self, attempt: _Attempt, trigger: np.void) -> bool:
+        """A large bank finds something in much of the noise alone. Such a trigger is there without the signal too."""
+        if (
+            not trigger["coherent_snr"]
+            or np.linalg.norm(attempt.signal.optimal_snr) >= LOUD_SNR <= trigger["coherent_snr"]
+        ):
+            return bool(trigger["coherent_snr"])
+        template = self.templates[self.templates["id"] == trigger["template"]]
+        noise, _ = self._conditioned(self.excerpts.lengthened(attempt.signal, template), amplitude=0)
+        without = _best_of(
+            self._lenient[Cut.SINGLE_DETECTOR].run(noise, window_around(attempt.signal), self.bank.only(template))
+        )
+        return bool(trigger["coherent_snr"] > OWN_TRIGGER_GAIN * without["coherent_snr"])
+
+    def _why_missed(self, attempt: _Attempt) -> np.void:
+        for cut, search in self._lenient.items():
+            trigger = _best_of(search.run(*attempt.excerpt, self.bank.only(attempt.shortlist)))
+            if trigger["coherent_snr"] and (self._window or self._is_own(attempt, trigger)):
+                trigger["cut"] = trigger["cut"] if cut is Cut.FLOOR and trigger["cut"] else cut
                 return trigger
-        # Nothing at all: see whether only the single-detector thresholds stood in the way.
-        standings = self._lenient_search.run(whitened, window, templates[:FEWEST_TEMPLATES])
-        trigger = max(standings.loudest[0], standings.loudest_cut[0], key=lambda each: each["coherent_snr"])
-        trigger["cut"] = Cut.SINGLE_DETECTOR if trigger["coherent_snr"] > 0 else Cut.NONE
-        return trigger
+        return attempt.result["trigger"]

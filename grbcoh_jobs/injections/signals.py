@@ -7,6 +7,7 @@ import lalsimulation
 import numpy as np
 
 from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.kernels.fft import inverse_real_fft, phase_ramp, real_fft
 from grbcoh_jobs.lal_tools import data_files_fault, waveform_name, without_trace
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.sky.sphere import to_vectors
@@ -62,15 +63,9 @@ def detector_signals(
     responses = network.response(direction) * np.exp(-2j * injection["polarization_rad"])
     start_gps = int(injection["gps"] + first_sample_s) - 1
     size = rate_hz << (len(wave) // rate_hz + 3).bit_length()
-    plus, cross, frequencies_hz = (
-        np.fft.rfft(wave.real, size),
-        np.fft.rfft(wave.imag, size),
-        np.fft.rfftfreq(size, 1 / rate_hz),
-    )
-    signals = []
-    for response, delay_s in zip(responses, network.delays_s(direction), strict=True):
-        shift = np.exp(-2j * np.pi * frequencies_hz * (injection["gps"] - start_gps + first_sample_s + delay_s))
-        signals.append(
-            TimeSeries(np.fft.irfft((response.real * plus + response.imag * cross) * shift), start_gps, rate_hz)
-        )
+    plus, cross, signals = real_fft(wave.real, size), real_fft(wave.imag, size), []
+    for response, delay_s in zip(responses.tolist(), network.delays_s(direction), strict=True):
+        shift = phase_ramp(len(plus), -(injection["gps"] - start_gps + first_sample_s + delay_s) * rate_hz / size)
+        samples = inverse_real_fft((response.real * plus + response.imag * cross) * shift)
+        signals.append(TimeSeries(samples, start_gps, rate_hz))
     return signals

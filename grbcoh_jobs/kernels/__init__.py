@@ -79,11 +79,12 @@ _EXACT = layouts.Filter, layouts.Gate, layouts.Sky
 
 chirp = _kernel("chirp", int, int, _F64, _F64, _F64, _F32, _F64, _F64, int, _F64, _F64, _C64)
 inverse_fft = _kernel("inverse_fft", layouts.Transform, _C64)
+unpack_real, pack_real = (_kernel(name, int, _C64, _C64, _C64) for name in ("unpack_real", "pack_real"))
 matched_filter = _kernel("matched_filter", layouts.Transform, int, int, _C64, _C64, _C64)
 make_ratio = _kernel("make_ratio", layouts.Tracks, layouts.Grid, int, _F32, _F32)
 fill_tiles = _kernel("fill_tiles", layouts.Scan, layouts.Grid, layouts.Transform, int, int, _C64, _I64)
 scan_ratios = _kernel("scan_ratios", layouts.Scan, layouts.Tracks, layouts.Grid, int, int, _F32, _I32, _F32)
-scan_slab = _kernel("scan_slab", layouts.Scan, int, int, _I32, _F32, np.uint16)
+scan_loudest = _kernel("scan_loudest", layouts.Scan, int, _I32, _F32, np.uint16, _F32)
 find_candidates = _kernel(
     "find_candidates",
     *(layouts.Scan, layouts.Gate, layouts.Pairing, int, _I32, _F32, layouts.ALLOWANCE, int, np.uint16),

@@ -214,3 +214,23 @@ void matched_filter(const Transform *plan, int64_t first, int64_t end, const cfl
     first_pass(plan, &(Input){data, template, last_run, first, end});
     second_pass(plan, out, 1);
 }
+
+/* A real transform is a complex one of the samples in pairs. `turns[k]` is exp(-2 pi i k / (2 * half)), and `packed`
+ * holds the pairs' inverse transform with its first element repeated at the end. */
+void unpack_real(int64_t half, const cfloat *restrict turns, const cfloat *restrict packed, cfloat *restrict spectrum) {
+    for (int64_t k = 0; k <= half; k++) {
+        const cfloat a = packed[half - k], b = packed[k];
+        const cfloat odd = times((cfloat){a.im + b.im, b.re - a.re}, turns[k]);
+        spectrum[k] = (cfloat){(a.re + b.re + odd.re) / 2, (a.im - b.im + odd.im) / 2};
+    }
+}
+
+/* The other way: what the inverse transform turns into the samples in pairs. */
+void pack_real(int64_t half, const cfloat *restrict turns, const cfloat *restrict spectrum, cfloat *restrict packed) {
+    const float scale = 0.5f / half;
+    for (int64_t k = 0; k < half; k++) {
+        const cfloat a = spectrum[k], b = spectrum[half - k];
+        const cfloat odd = times((cfloat){-a.im - b.im, a.re - b.re}, (cfloat){turns[k].re, -turns[k].im});
+        packed[k] = (cfloat){(a.re + b.re + odd.re) * scale, (a.im - b.im + odd.im) * scale};
+    }
+}

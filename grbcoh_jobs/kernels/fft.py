@@ -5,6 +5,8 @@ No plan is chosen by timing: that costs seconds on each worker, and changes the 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
@@ -18,8 +20,8 @@ LANES = len(NUMBER_IN_LANE)
 TOGETHER = 16  # see fft.c
 
 
-def aligned_zeros(count: int) -> np.ndarray:
-    spare = np.zeros(8 * count + ALIGNMENT_BYTES, np.uint8)
+def aligned_zeros(count: int, allocate: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    spare = allocate(8 * count + ALIGNMENT_BYTES, np.uint8)
     return spare[-kernels.address(spare, np.uint8) % ALIGNMENT_BYTES :][: 8 * count].view(np.complex64)
 
 
@@ -86,19 +88,46 @@ def inverse_fft(size: int) -> InverseFft:
     return InverseFft(size)
 
 
-@lru_cache(maxsize=8)
-def _unpacking_turns(size: int) -> np.ndarray:
-    return (0.5 + 0.5j * np.exp(-2j * np.pi / size * np.arange(size // 2 + 1))).astype(np.complex64)
+def phase_ramp(count: int, cycles_each: float) -> np.ndarray:
+    """``exp(2 pi i k cycles_each)`` for ``k`` up to ``count``, as a product of two short tables."""
+    run = 1024
+    coarse, fine = (
+        np.exp(2j * np.pi * cycles_each * steps).astype(np.complex64)
+        for steps in (np.arange(0, count, run), np.arange(run))
+    )
+    return (coarse[:, None] * fine).ravel()[:count]
 
 
-def real_fft(samples: np.ndarray) -> np.ndarray:
-    """NumPy's ``rfft``, from one complex transform of the samples taken in pairs."""
-    packed = aligned_zeros(len(samples) // 2 + 1)
-    packed.view(np.float32)[:-2] = samples
-    packed[-1] = inverse_fft(len(samples) // 2)(packed[:-1])[0]
-    mirrored = packed[::-1].copy()
-    np.conjugate(packed, out=packed)
-    packed -= mirrored
-    packed *= _unpacking_turns(len(samples))
-    packed += mirrored
-    return packed
+@lru_cache(maxsize=16)
+def _packing_turns(size: int) -> np.ndarray:
+    return phase_ramp(size // 2 + 1, -1 / size)
+
+
+def real_fft(samples: np.ndarray, size: int | None = None) -> np.ndarray:
+    """NumPy's ``rfft``, for a size that is at least the number of samples."""
+    size = size or len(samples)
+    packed, spectrum = aligned_zeros(size // 2 + 1, np.empty), np.empty(size // 2 + 1, np.complex64)
+    packed.view(np.float32)[: len(samples)], packed.view(np.float32)[len(samples) :] = samples, 0
+    packed[-1] = inverse_fft(size // 2)(packed[:-1])[0]
+    kernels.unpack_real(size // 2, _packing_turns(size), packed, spectrum)
+    return spectrum
+
+
+def inverse_real_fft(spectrum: np.ndarray) -> np.ndarray:
+    """NumPy's ``irfft``, for a spectrum whose ends are real."""
+    half = len(spectrum) - 1
+    packed = aligned_zeros(half, np.empty)
+    kernels.pack_real(half, _packing_turns(2 * half), spectrum.astype(np.complex64, copy=False), packed)
+    return inverse_fft(half)(packed).view(np.float32)
+
+
+@dataclass(frozen=True)
+class RealTransforms:
+    forward: Callable[[np.ndarray, int], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    dtype: type
+
+
+# Single precision is ten times quicker. A run's own strain gets double, whose rounding a loud on-source cannot change.
+SINGLE = RealTransforms(real_fft, inverse_real_fft, np.float32)
+DOUBLE = RealTransforms(lambda samples, size: np.fft.rfft(samples.astype(float), size), np.fft.irfft, np.float64)

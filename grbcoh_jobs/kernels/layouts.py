@@ -84,6 +84,7 @@ Scan = _layout(
     **{"spectra": np.int16, "units": _F32, "twiddles": _I32, "first_cells": _I32},
     **dict.fromkeys(["size", "slabs", "detectors", "used_trials", "trials", "skipped_cells", "cells"], int),
     centre_bin=int,
+    full_scale=float,
 )
 Gate = _layout(
     "Gate",

@@ -5,7 +5,7 @@
 #include "ratio.h"
 #include "shorts.h"
 
-enum { LONGEST = 1024, FULL_SCALE = 32000 };
+enum { LONGEST = 1024 };
 typedef struct { shorts re, im; } cshorts;
 
 INLINE cshorts add(cshorts a, cshorts b) { return (cshorts){a.re + b.re, a.im + b.im}; }
@@ -150,7 +150,7 @@ void fill_tiles(const Scan *scan, const Grid *grid, const Transform *fft, int64_
                     re[k] = value.re, im[k] = value.im;
                 }
                 for (int64_t k = 0; k < size; k++) magnitudes[k] = sqrtf(re[k] * re[k] + im[k] * im[k]);
-                const float step = GREATER(sum_between(magnitudes, 0, size) / FULL_SCALE, 1e-15f), scale = 1 / step;
+                const float step = GREATER(sum_between(magnitudes, 0, size) / scan->full_scale, 1e-15f), scale = 1 / step;
                 for (int64_t k = 0; k < size; k++) {
                     lanes[lane][0][k] = (int32_t)(re[k] * scale + 32768.5f) - 32768;
                     lanes[lane][1][k] = (int32_t)(im[k] * scale + 32768.5f) - 32768;
@@ -186,5 +186,19 @@ void scan_ratios(const Scan *scan, const Tracks *tracks, const Grid *grid, int64
         for (int64_t k = 0; k < size; k++) twins[2 * k] = twin_of(re[k] * scale), twins[2 * k + 1] = twin_of(im[k] * scale);
         memcpy(ratios + 2 * shift, twins, 2 * (size - shift) * sizeof *twins);
         memcpy(ratios, twins + 2 * (size - shift), 2 * shift * sizeof *twins);
+    }
+}
+
+/* For each template, the greatest power of the first trial in the first detector. `map` has room for one template's. */
+void scan_loudest(const Scan *scan, int64_t templates, const int32_t *ratios, const float *midpoint_gains, uint16_t *map,
+                  float *loudest) {
+    for (int64_t template = 0; template < templates; template++) {
+        loudest[template] = 0;
+        for (int64_t slab = 0; slab < scan->slabs; slab++) {
+            scan_slab(scan, slab, 1, ratios + template * 2 * scan->size, midpoint_gains + template * scan->detectors, map);
+            shorts most = {0};
+            for (int64_t cell = 0; cell < scan->cells; cell++) most = unsigned_greater(most, SHORTS_AT(map + cell * SHORT_WIDTH));
+            loudest[template] = GREATER(loudest[template], (uint16_t)most[0] * scan->units[slab * scan->detectors * scan->trials]);
+        }
     }
 }

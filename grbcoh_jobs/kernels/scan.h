@@ -16,6 +16,7 @@ typedef struct {
     int64_t used_trials, trials;            /* the second is rounded up to a multiple of TILE */
     int64_t skipped_cells, cells;           /* of a block: those before the map, and those in it */
     int64_t centre_bin;                     /* moved to 0, so that neighbouring samples are in phase */
+    double full_scale;                      /* the most that a sample can reach; midpoints clip above 2^14 */
 } Scan;
 
 /* Fill the maps, [template][detector][trials / SHORT_WIDTH][cells][SHORT_WIDTH], of one slab. */

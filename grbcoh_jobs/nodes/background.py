@@ -12,7 +12,7 @@ def main(run: Run) -> None:
     analysis, skipped = run.analysis, run.skips_long_slides
     trials = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, [0] if skipped else None)
     triggers = streams.slide_trials(analysis).read(run.files)["triggers"]
-    summary = summarise(trials, triggers, analysis.ifos) | {"long_slides_skipped": skipped}
+    summary = summarise(trials, triggers, analysis.ifos, run.floor) | {"long_slides_skipped": skipped}
     statistic = triggers["reweighted_snr"]
     run.files.write_arrays(paths.BACKGROUND_TRIALS, trial_statistic=statistic, triggers=triggers, **vars(trials))
     run.files.write_json(paths.BACKGROUND_SUMMARY, summary)

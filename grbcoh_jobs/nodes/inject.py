@@ -10,11 +10,11 @@ import numpy as np
 from grbcoh_jobs import paths
 from grbcoh_jobs.bank.region import region_around
 from grbcoh_jobs.bank.templates import spread_sample
-from grbcoh_jobs.bank.verification import LENGTH_S, Matcher
 from grbcoh_jobs.injections.ladders import Ladders, delay_to_on_source_s
 from grbcoh_jobs.injections.recovery import InjectionSearch
 from grbcoh_jobs.injections.rungs import LADDER
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
+from grbcoh_jobs.kernels.layouts import TILE
 from grbcoh_jobs.products import Run
 
 # Off-source ladders set no limit, so this many of a batch are enough.
@@ -30,13 +30,13 @@ def injection_search(run: Run) -> InjectionSearch:
 
 
 def source_tools(run: Run, search: InjectionSearch, set_name: str) -> SourceTools:
-    settings, bank, is_users = run.analysis.settings, run.bank(), run.analysis.bank_file == paths.USER_BANK
+    settings, bank, is_users = run.analysis.settings, search.templates, run.analysis.bank_file == paths.USER_BANK
     region = region_around(bank, settings.bank) if is_users else settings.bank
     is_sparse = is_users and len(bank) < FEWEST_FOR_DENSE
     return SourceTools(
         partial(search.signal, approximant=settings.injections.sets[set_name].approximant),
         lambda injection: not is_sparse and lies_in_bank(region, injection),
-        Matcher(bank, run.network_inverse_psd(LENGTH_S), settings.search),
+        search.shortlist,
         run.whiteners,
         settings.search.f_low_hz,
         settings.injections.cosmology,
@@ -44,7 +44,7 @@ def source_tools(run: Run, search: InjectionSearch, set_name: str) -> SourceTool
 
 
 def off_and_on_source_ladders(run: Run, search: InjectionSearch) -> tuple[Ladders, Ladders]:
-    shared = search.search, search.excerpts
+    shared = search.search, search.bank, search.excerpts
     off_source = Ladders(*shared, partial(run.off_source_series, "strain"), [1] * len(run.analysis.ifos))
     return off_source, Ladders(*shared, run.on_source_strain, run.on_source_scales)
 
@@ -55,15 +55,19 @@ def main(run: Run, set_name: str, part: int) -> None:
     injections = run.files.read_arrays(paths.drawn_injections(set_name, batch))["injections"][chosen]
     tools, (off_source, on_source) = source_tools(run, search, set_name), off_and_on_source_ladders(run, search)
     stride = math.ceil(analysis.injection_batches[set_name][batch] / OFF_SOURCE_LADDERS)
-    recovered, (ladders, sealed) = [], np.zeros((2, len(chosen)), LADDER)
-    for row, injection in enumerate(injections):
-        recovered.append(search.recover_signal(signal := tools.make_signal(injection)))
-        if settings.ladders:
-            source = Source(signal, tools)
+    recovered, (ladders, sealed) = list[np.void](), np.zeros((2, len(chosen)), LADDER)
+    for first in range(0, len(injections), TILE):
+        signals = [*map(tools.make_signal, injections[first : first + TILE])]
+        shortlists = [*map(tools.shortlist, signals)]
+        recovered.extend(search.recover_together(signals, shortlists))
+        for row, (signal, shortlist) in (
+            enumerate(zip(signals, shortlists, strict=True), first) if settings.ladders else ()
+        ):
+            source = Source(signal, tools, shortlist)
             # First, so that the waveforms which it uses owe nothing to the on-source.
-            if chosen[row] % stride == 0 and not recovered[-1]["vetoed"]:
+            if chosen[row] % stride == 0 and not recovered[row]["vetoed"]:
                 ladders[row] = off_source.follow(source)
-            sealed[row] = on_source.follow(source, delay_to_on_source_s(analysis.timeline, injection["gps"]))
+            sealed[row] = on_source.follow(source, delay_to_on_source_s(analysis.timeline, signal.injection["gps"]))
     stored = {"injections": injections, "recovered": np.array(recovered)}
     if settings.ladders:
         run.files.write_arrays(paths.sealed_ladders(set_name, part), ladders=sealed)

@@ -41,5 +41,10 @@ def main(run: Run) -> None:
     if not check.passed:
         warnings.append(f"the noise at the burst is not typical. {check.finding.removesuffix('.')}")
     noise["is_typical"] = check.passed
-    result |= {"distances_in_on_source": bool(ladders), "on_source_noise": noise, "warnings": warnings}
+    result |= {
+        "distances_in_on_source": bool(ladders),
+        "on_source_noise": noise,
+        "floor": run.floor,
+        "warnings": warnings,
+    }
     run.files.write_json(paths.OPEN_BOX, result)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from grbcoh_jobs import paths
-from grbcoh_jobs.bank.templates import split_bank, spread_sample
+from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.search.references import GroupedBank
 
 
 def main(run: Run) -> None:
@@ -18,5 +19,5 @@ def main(run: Run) -> None:
     else:
         bank = run.bank()
     test_templates = spread_sample(bank, settings.search.bank_chisq_templates)
-    for chunk, templates in enumerate(split_bank(bank, settings.bank.chunks)):
+    for chunk, templates in enumerate(GroupedBank.of(bank, settings.search).chunks(settings.bank.chunks)):
         run.files.write_arrays(paths.bank_chunk(chunk), templates=templates, test_templates=test_templates)

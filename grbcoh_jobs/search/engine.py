@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from grbcoh_jobs.search import statistics
 from grbcoh_jobs.search.bank_test import BankTestTemplates
+from grbcoh_jobs.search.candidates import CandidateFinder
 from grbcoh_jobs.search.chisq import ChisqTests
 from grbcoh_jobs.search.directions import SkyTables
 from grbcoh_jobs.search.filter import ReferenceFilter
@@ -19,7 +21,7 @@ from grbcoh_jobs.search.peaks import Bars, PeakFinder, Peaks
 from grbcoh_jobs.search.ranking import Standings, rank_triggers
 from grbcoh_jobs.search.ratios import BandPower
 from grbcoh_jobs.search.references import KNOT_RATIO, Band, GroupedBank
-from grbcoh_jobs.search.scan import Scanner, ScanTables
+from grbcoh_jobs.search.scan import ScanTables
 from grbcoh_jobs.search.series import DetectorSeries, SeriesTables, TemplateSeries, Workspace
 from grbcoh_jobs.search.trials import Stretches, Trials
 from grbcoh_jobs.search.triggers import POLARIZATIONS, trigger_dtype
@@ -63,18 +65,20 @@ class CoherentSearch:
         self.central_delays_s = self._sky.central_delays_s
         self._bank_tests = BankTestTemplates(bank_test_templates, whiteners, settings.f_high_hz)
         self._series_tables = cache(partial(SeriesTables, whiteners=whiteners))
-        self.scan_tables = cache(lambda band, length_s: ScanTables(band, self._series_tables(band).power, length_s))
+        self._scan_tables = cache(lambda band, length_s: ScanTables(band, self._series_tables(band).power, length_s))
 
     @cached_property
     def _gate(self) -> Gate:
         band = Band(self.settings.f_low_hz, self.settings.f_high_hz, KNOT_RATIO)
         return Gate(self._sky.points, np.sqrt(BandPower(band, self.whiteners).fine.sum(axis=1)), self.settings)
 
+    def with_floor(self, floor: float) -> CoherentSearch:
+        search = copy(self)
+        search.floor = floor
+        return search
+
     def grouped(self, bank: Bank) -> GroupedBank:
         return bank if isinstance(bank, GroupedBank) else GroupedBank.of(bank, self.settings)
-
-    def standings(self, rows: int) -> Standings:
-        return Standings(rows, len(self.whiteners))
 
     def run(
         self, whitened: Sequence[TimeSeries], trials: Trials, bank: Bank, so_far: Standings | None = None
@@ -87,7 +91,7 @@ class CoherentSearch:
     ) -> Standings:
         """The same for the rows of several excerpts, one after another. The scan of 32 trials costs what one does."""
         stretches = Stretches.of(excerpts)
-        standings = so_far or self.standings(len(stretches.sources))
+        standings = so_far or Standings(*stretches.sources.shape)
         deque(self.batches(stretches, bank, standings), maxlen=0)
         return standings
 
@@ -103,18 +107,21 @@ class CoherentSearch:
         settings, standings.floor = self.settings, self.floor
         bars = Bars(standings.to_beat(), self.floor, bool(self._sky.grid.refine_radius_rad), settings)
         references = ReferenceFilter(stretches, self.whiteners, self.central_delays_s)
-        scanner, workspace = Scanner(stretches, self._gate, bars.least_snr, bars.on_grid), Workspace(references.rate_hz)
+        scanner, workspace = (
+            CandidateFinder(stretches, self._gate, bars.least_snr, bars.on_grid),
+            Workspace(references.rate_hz),
+        )
         finder = PeakFinder(self._sky, scanner.gate_layout, stretches.sources, bars, settings)
         for group in self.grouped(bank).groups:
             band = group.reference.band
             references.run(group.reference)
             workspace.forget_series()
-            scanner.load(references, self.scan_tables(band, scanner.slabs.length_s))
+            scanner.blocks.load(references, self._scan_tables(band, scanner.blocks.slabs.length_s))
             for first in range(0, len(group), scanner.batch):
                 series = TemplateSeries(
                     group[first : first + scanner.batch], references, self._series_tables(band), workspace
                 )
-                if peaks := finder.find(series, scanner.candidates(series.group)):
+                if peaks := finder.find(series, scanner.find(series.group)):
                     triggers = self._records(peaks, series.group.templates, stretches)
                     rank_triggers(standings, triggers, peaks, ChisqTests(series, self._bank_tests, settings), settings)
                     bars.raise_to(standings.to_beat(peaks.rows), peaks.rows)

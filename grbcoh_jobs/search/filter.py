@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from itertools import product
@@ -11,8 +11,9 @@ from itertools import product
 import numpy as np
 
 from grbcoh_jobs import kernels
-from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft, real_fft
-from grbcoh_jobs.search.references import Reference
+from grbcoh_jobs.bank.waveforms import Waveform, inspiral_amplitude, post_newtonian_chirp, smooth_step
+from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft, phase_ramp, real_fft
+from grbcoh_jobs.search.references import PARENT_DELAY_S, Reference
 from grbcoh_jobs.search.trials import Stretches
 from grbcoh_jobs.strain.series import padded_slice
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
@@ -20,6 +21,10 @@ from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 BLOCK_LENGTHS_S = sorted(factor << power for factor in (16, 48, 80) for power in range(11))
 # Making a template costs about this share of filtering one block with it in every detector.
 TEMPLATE_COST = 0.3
+# Once a parent has undone most of a chirp, a window this long holds all that a short trial needs.
+WINDOW_S, WINDOW_FADE_S, LONGEST_WINDOWED_S = 16, 1, 1
+# The step from a parent to its child starts at this share of their band's lowest frequency.
+STEP_START = 0.92
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,24 @@ def _cheapest_blocks(lead_s: int, trial_s: float, trials: int) -> BlockPlan:
 def data_weights(whitener: Whitener, length_s: int, advance_samples: float) -> np.ndarray:
     """Make the spectrum of whitened data such that its sum with a conjugated template is ``sigma`` times the SNR."""
     inverse_asd, rate_hz = whitener.inverse_asd(length_s), whitener.rate_hz
-    advance = np.exp(2j * np.pi * np.arange(len(inverse_asd)) * (advance_samples / (length_s * rate_hz)))
-    return (4 / length_s / np.sqrt(2 * rate_hz) * inverse_asd * advance).astype(np.complex64)
+    advance = phase_ramp(len(inverse_asd), advance_samples / (length_s * rate_hz))
+    return 4 / length_s / math.sqrt(2 * rate_hz) * inverse_asd * advance
+
+
+def _filter_blocks(spectra: Iterable[np.ndarray], waveform: Waveform, rate_hz: int, series: np.ndarray) -> None:
+    size, band = waveform.length_s * rate_hz, (waveform.first_bin, len(waveform.values))
+    for spectrum, out in zip(spectra, series.reshape(-1, size), strict=True):
+        kernels.matched_filter(inverse_fft(size).plan, *band, spectrum, waveform.values, out)
+
+
+@cache
+def _window_tables(rate_hz: int) -> tuple[np.ndarray, np.ndarray]:
+    """A fade for each end of a window; and weights that cancel the amplitude of the chirp that it is filtered with."""
+    steps = np.arange(WINDOW_S * rate_hz)
+    fade = smooth_step(np.minimum(steps, steps[::-1]) / (WINDOW_FADE_S * rate_hz))
+    return fade.astype(np.float32), (1 / inspiral_amplitude(np.maximum(steps, 1) / WINDOW_S) / len(steps)).astype(
+        np.float32
+    )
 
 
 class ReferenceFilter:
@@ -74,7 +95,9 @@ class ReferenceFilter:
         self.rate_hz = whiteners[0].rate_hz // 2
         self._plan: BlockPlan | None = None
         self._spectra: list[np.ndarray] = []
-        self.series, self.trial_starts = aligned_zeros(0), np.zeros(0, np.int64)
+        self._parent: Reference | None = None
+        self.series = self._long_series = aligned_zeros(0)
+        self.trial_starts = np.zeros(0, np.int64)
 
     def position(self, detector: int, excerpt: int, time_s: float) -> tuple[int, float]:
         """The sample of an excerpt's strain at or before a time from its first trial, and the fraction that is left."""
@@ -85,7 +108,8 @@ class ReferenceFilter:
 
     def _transform_data(self, plan: BlockPlan) -> None:
         stretches, size = self.stretches, plan.length_s * self.rate_hz
-        self._plan, self._spectra, self.series = plan, [], aligned_zeros(0)  # frees the last plan's first
+        self._plan, self._spectra = plan, []
+        self.series = self._long_series = aligned_zeros(0)  # frees the last plan's first
         first_trials = range(0, stretches.trials_each, plan.trials)
         for detector, whitener in enumerate(self._whiteners):
             weights = lru_cache(maxsize=2)(partial(data_weights, whitener, plan.length_s))
@@ -97,14 +121,41 @@ class ReferenceFilter:
         excerpts, trials = np.divmod(np.arange(stretches.count), stretches.trials_each)
         block, place = np.divmod(trials, plan.trials)
         in_block = np.round((plan.lead_s + place * stretches.duration_s) * self.rate_hz).astype(np.int64)
-        self.trial_starts = (excerpts * len(first_trials) + block) * size + in_block
-        self.series = aligned_zeros(len(self._spectra) * size).reshape(len(self._whiteners), -1)
+        self._long_starts = (excerpts * len(first_trials) + block) * size + in_block
+        self._long_series = aligned_zeros(len(self._spectra) * size).reshape(len(self._whiteners), -1)
 
-    def run(self, reference: Reference) -> None:
-        plan = plan_blocks(reference.longest_template_s, self.stretches.duration_s, self.stretches.trials_each)
+    def _run_on_data(self, reference: Reference, longest_template_s: float) -> None:
+        plan = plan_blocks(longest_template_s, self.stretches.duration_s, self.stretches.trials_each)
         if plan != self._plan:
             self._transform_data(plan)
-        waveform, size = reference.waveform(plan.length_s), plan.length_s * self.rate_hz
-        band = waveform.first_bin, len(waveform.values)
-        for spectrum, out in zip(self._spectra, self.series.reshape(-1, size), strict=True):
-            kernels.matched_filter(inverse_fft(size).plan, *band, spectrum, waveform.values, out)
+        _filter_blocks(self._spectra, reference.waveform(plan.length_s), self.rate_hz, self._long_series)
+
+    def _cut_windows(self, parent: Reference) -> None:
+        self._run_on_data(parent, parent.longest_template_s + PARENT_DELAY_S)
+        size, self._parent = WINDOW_S * self.rate_hz, parent
+        lead = round((WINDOW_S - self.stretches.duration_s) / 2 * self.rate_hz)
+        self._windows = aligned_zeros(len(self._spectra) * size).reshape(-1, size)
+        self._window_series = aligned_zeros(self._windows.size).reshape(len(self._whiteners), -1)
+        self._window_starts = np.arange(self.stretches.count) * size + lead
+        fade, unweighting = _window_tables(self.rate_hz)
+        blocks = self._long_series.reshape(len(self._spectra), -1)
+        for block, window in zip(blocks, self._windows, strict=True):
+            # Blocks are circular. A forward transform is the conjugate of the conjugate's inverse one.
+            np.multiply(np.roll(block, lead - self._long_starts[0])[:size].conj(), fade, out=window)
+            np.multiply(inverse_fft(size)(window).conj(), unweighting, out=window)
+
+    def run(self, reference: Reference) -> None:
+        """Single short trials are filtered in two steps, the first of which a parent's children share."""
+        parent = reference.parent
+        if parent is None or self.stretches.trials_each > 1 or self.stretches.duration_s > LONGEST_WINDOWED_S:
+            self._run_on_data(reference, reference.longest_template_s)
+            self.series, self.trial_starts = self._long_series, self._long_starts
+            return
+        if parent != self._parent:
+            self._cut_windows(parent)
+        band = reference.band
+        step = post_newtonian_chirp(
+            reference.series - parent.series, STEP_START * band.low_hz, band.high_hz + 8, WINDOW_S
+        )
+        _filter_blocks(self._windows, step, self.rate_hz, self._window_series)
+        self.series, self.trial_starts = self._window_series, self._window_starts

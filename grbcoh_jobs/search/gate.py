@@ -6,10 +6,10 @@ import numpy as np
 
 from grbcoh_jobs.kernels import layouts
 from grbcoh_jobs.search.directions import SkyTable
+from grbcoh_jobs.search.scan import CELLS_PER_S, ScanRatios
 from grbcoh_jobs.search.trials import Stretches
 from grbcoh_jobs.settings import SearchSettings
 
-SCAN_RATE_HZ, SCAN_SAMPLES_PER_CELL = 512, 2
 # An estimate may fall short of the SNR by this many times the noise that the scan does not share with the template,
 # and by this much for its coarse times and rounding. Both are tuned to the losses in docs/validation.md.
 SLACK_SIGMAS, LEAST_SLACK = 1.0, 0.02
@@ -40,7 +40,7 @@ class Gate:
 
     def __init__(self, sky: SkyTable, sigma: np.ndarray, settings: SearchSettings) -> None:
         self._settings = settings
-        self.cell_samples = settings.trigger_rate_hz * SCAN_SAMPLES_PER_CELL // SCAN_RATE_HZ
+        self.cell_samples = settings.trigger_rate_hz // CELLS_PER_S
         delays = sky.delay_samples
         lags = delays[:, None, :] - delays[:, :, None]
         # The kernels place arrivals by the seed's whole samples, and look one sample on.
@@ -51,6 +51,10 @@ class Gate:
         self.reach = int(np.ceil(np.abs(delays).max()))
         sizes = np.maximum(np.abs(sky.response), 1e-6)
         self._patterns = _spread_patterns(sizes, sigma) if settings.polarization == "circular" else sizes[:0]
+
+    def cell_of(self, sample: int) -> int:
+        """The inverse of gate.h's ``cell_start``."""
+        return (sample + self.cell_samples * 3 // 8) // self.cell_samples
 
     def layout(self, stretches: Stretches, least_snr: float) -> layouts.Layout:
         return layouts.Gate(
@@ -72,13 +76,11 @@ class Gate:
             single_share=SINGLE_SHARE,
         )
 
-    def allowances(
-        self, layout: layouts.Layout, sigma: np.ndarray, squared_match: np.ndarray, power_scale: np.ndarray
-    ) -> np.ndarray:
-        """From each template's norm, the scan's match with it, and its maps' unit; all shaped (template, detector)."""
+    def allowances(self, layout: layouts.Layout, scanned: ScanRatios) -> np.ndarray:
+        sigma = scanned.sigma
         allowances, detectors = np.zeros(len(sigma), layouts.ALLOWANCE), sigma.shape[1]
-        slack = SLACK_SIGMAS * np.sqrt(np.maximum(1 / squared_match - 1, 0)) + LEAST_SLACK
-        for name, values in ("sigma", sigma), ("slack", slack), ("power_scale", power_scale / squared_match):
+        slack = SLACK_SIGMAS * np.sqrt(np.maximum(1 / scanned.squared_match - 1, 0)) + LEAST_SLACK
+        for name, values in ("sigma", sigma), ("slack", slack), ("power_scale", scanned.power_scale):
             allowances[name][:, :detectors] = values
         # The greatest weight of each detector, and the coherent SNR of detectors that all have an SNR of 1.
         allowances["most_weight"], most = 1, np.sqrt(detectors)

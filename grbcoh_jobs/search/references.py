@@ -32,12 +32,15 @@ LATTICE_STEPS_S = {0: 0.4, 3: 0.3, 2: 0.3, 6: 0.3, 4: 0.3}
 # Below this frequency there is so little SNR that the scan can bear a worse fit.
 FULL_WEIGHT_HZ = 20
 LONGEST_DELAY_S = 1.7
+PARENT_STEPS, PARENT_DELAY_S, SHORTEST_WITH_PARENT_S = 12, 3.2, 7
 AUDIBLE_GAIN = 0.03
 # Ratios from one knot to the next. Models without a sparse form may be heavy, with a narrow ringdown in the band.
 KNOT_RATIO, FINE_KNOT_RATIO = 1.07, 1.015
 # Templates that start above the search's band share references that start at powers of this.
 START_RATIO = 1.1
 BATCH = 4096
+# A reference costs what this many templates do.
+REFERENCE_COST = 20
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,15 @@ class Reference:
     def longest_template_s(self) -> float:
         """A bound on those that share it. The first delay is that of the middle of a step between knots."""
         return float(max(self.delays_s.max(), 0) * self.band.knot_ratio ** (4 / 3) + LONGEST_DELAY_S)
+
+    @cached_property
+    def parent(self) -> Reference | None:
+        """A reference on a coarser lattice, if that is near enough, and the chirp so long that two steps pay."""
+        parent = Reference(
+            self.band, (round(self.place[0] / PARENT_STEPS) * PARENT_STEPS, *(0 for _ in self.place[1:]))
+        )
+        is_near = np.abs(self.delays_s - parent.delays_s).max() <= PARENT_DELAY_S
+        return parent if is_near and self.longest_template_s > SHORTEST_WITH_PARENT_S else None
 
     def waveform(self, length_s: int) -> Waveform:
         return post_newtonian_chirp(self.series, self.band.low_hz, self.band.high_hz, length_s)
@@ -151,7 +163,7 @@ def _groups(templates: np.ndarray, band: Band) -> Iterator[Group]:
 
 @dataclass(frozen=True)
 class GroupedBank:
-    """A bank by reference, longest first. Making one takes about 20 microseconds a template, so keep it."""
+    """A bank by reference, about the longest first. Making one takes about 20 microseconds a template, so keep it."""
 
     groups: list[Group]
 
@@ -167,7 +179,7 @@ class GroupedBank:
                     for group in _groups(family[first : first + BATCH], _band(low_hz, settings.f_high_hz, is_sparse)):
                         parts.setdefault(group.reference, []).append(group)
         groups = []
-        for reference in sorted(parts, key=lambda each: -each.longest_template_s):
+        for reference in sorted(parts, key=lambda each: (-(each.parent or each).longest_template_s, each.place)):
             of_reference = parts.pop(reference)
             columns = (np.concatenate([getattr(part, name) for part in of_reference]) for name in _COLUMNS)
             groups.append(Group(reference, *columns))
@@ -181,9 +193,21 @@ class GroupedBank:
     def _starts(self) -> np.ndarray:
         return np.cumsum([0, *map(len, self.groups)])
 
-    def only(self, rows: np.ndarray) -> GroupedBank:
-        """Some rows of `templates`."""
-        rows = np.sort(rows)
+    @cached_property
+    def _rows_by_id(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.argsort(self.templates["id"])
+        return self.templates["id"][rows], rows
+
+    def only(self, templates: np.ndarray) -> GroupedBank:
+        """Some of its own templates."""
+        ids, rows = self._rows_by_id
+        rows = np.sort(rows[np.searchsorted(ids, templates["id"])])
         bounds = np.searchsorted(rows, self._starts)
         held = np.flatnonzero(np.diff(bounds))
         return GroupedBank([self.groups[n][rows[bounds[n] : bounds[n + 1]] - self._starts[n]] for n in held])
+
+    def chunks(self, count: int) -> list[np.ndarray]:
+        """Parts that cost alike, and share few references."""
+        sizes = np.diff(self._starts)
+        costs = np.cumsum(np.repeat(1 + REFERENCE_COST / sizes, sizes))
+        return np.split(self.templates, np.searchsorted(costs, np.arange(1, count) / count * costs[-1], side="right"))

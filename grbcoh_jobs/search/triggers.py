@@ -20,6 +20,7 @@ class Cut(IntEnum):
     FREQUENCY_BINS = 3
     AUTOCORRELATION = 4
     TEMPLATE_BANK = 5
+    FLOOR = 6
 
 
 def trigger_dtype(detectors: int) -> np.dtype:

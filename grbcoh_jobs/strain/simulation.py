@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from grbcoh_jobs.kernels.fft import real_fft
 from grbcoh_jobs.settings import ObservingRun, SimulationSettings
 from grbcoh_jobs.strain.observing_runs import model_psd
 from grbcoh_jobs.strain.series import TimeSeries
@@ -26,7 +27,7 @@ def optimal_snr(series: TimeSeries, inverse_psd: np.ndarray, band_hz: tuple[floa
     frequencies_hz = np.fft.rfftfreq(size, 1 / series.rate_hz)
     weight = np.interp(frequencies_hz, np.linspace(0, series.rate_hz / 2, len(inverse_psd)), inverse_psd)
     weight[(frequencies_hz < band_hz[0]) | (frequencies_hz > band_hz[1])] = 0
-    power = np.abs(np.fft.rfft(series.samples.astype(float), size)) ** 2
+    power = np.abs(real_fft(series.samples, size)) ** 2
     return float(np.sqrt(4 * np.sum(power * weight) / (size * series.rate_hz)))
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from grbcoh_jobs.kernels.fft import DOUBLE, RealTransforms
 from grbcoh_jobs.strain.series import Interval, TimeSeries, padded_slice
 
 # Data that a whitened template needs beyond each of its ends: half the longest whitening filter.
@@ -80,17 +81,17 @@ class Whitener:
             self._responses[length_s] = np.fft.rfft(centred).real.astype(np.float32)
         return self._responses[length_s]
 
-    def whiten(self, series: TimeSeries) -> TimeSeries:
+    def whiten(self, series: TimeSeries, fft: RealTransforms = DOUBLE) -> TimeSeries:
         """Whiten by overlap-save. Noise comes out with unit variance, less what lies outside the band."""
         pad_s, duration_s = self.length_s // 2, series.end_gps - series.start_gps
         block_s = 128 if duration_s > 24 else 32
-        response = self.inverse_asd(block_s) * np.sqrt(2 / self.rate_hz)
+        response = self.inverse_asd(block_s) * fft.dtype(np.sqrt(2 / self.rate_hz))
         step, pad = (block_s - 2 * pad_s) * self.rate_hz, pad_s * self.rate_hz
         whitened = np.empty(len(series.samples), np.float32)
         for first in range(0, len(whitened), step):
-            block = padded_slice(series.samples, first - pad, block_s * self.rate_hz).astype(float)
+            block = padded_slice(series.samples, first - pad, block_s * self.rate_hz)
             kept = whitened[first : first + step]
-            kept[:] = np.fft.irfft(np.fft.rfft(block) * response)[pad : pad + len(kept)]
+            kept[:] = fft.inverse(fft.forward(block, len(block)) * response)[pad : pad + len(kept)]
         return series.with_samples(whitened)
 
 
