@@ -23,8 +23,8 @@ from grbcoh_jobs.strain.whitening import FILTER_PAD_S
 STRETCHES, TRIAL_PART = 3 * TILE, 1 / 4
 # A first pass with one template in this many spares the whole bank the many triggers far below the floor.
 THINNING = 64
-# By which that pass may overrate the whole bank's rate of triggers. If it does so by more, the bank is searched again.
-RATE_MARGIN = 3
+# Neighbouring templates share triggers, so that pass overrates the bank's. If by more than this, it is searched again.
+RATE_MARGIN = 8
 
 
 def measure_floor(search_with: Callable[[float], CoherentSearch], bank: np.ndarray, trial_s: float) -> float:

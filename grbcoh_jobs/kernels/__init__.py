@@ -93,7 +93,7 @@ find_candidates = _kernel(
 )
 shape_bytes = _kernel("shape_bytes", returns_count=True)
 snr_before = _kernel("snr_before", layouts.Filter, int, _I64, int, _I64, _I64, _I64, int, _I64, _C64)
-bin_residuals = _kernel("bin_residuals", layouts.Filter, layouts.Segments, int, _I64, _I64, _I64, int, _C64)
+bin_residuals = _kernel("bin_residuals", layouts.Filter, int, _I64, _I64, _I64, _C64)
 find_peaks = _kernel(
     "find_peaks", *_EXACT, layouts.ALLOWANCE, _I32, _F32, int, layouts.CANDIDATE, int, layouts.PEAK, returns_count=True
 )

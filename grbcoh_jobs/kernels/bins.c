@@ -1,29 +1,16 @@
 /* The frequency-bin test: a trigger's SNR from below each edge, less its share, made independent of the others. */
 #include "series.h"
 
-enum { MOST_EDGES = 127, BINS_PER_HZ = 4, CUT_BINS = BINS_PER_HZ + 1, CACHED_SEGMENTS = 128 };
 /* Keeps the covariance of very narrow bins positive. */
 static const double ROUNDING_VARIANCE = 1e-5;
-
-/* Spectra of the reference's series, which all its templates share. */
-typedef struct {
-    int64_t *keys;  /* [CACHED_SEGMENTS] */
-    float *spectra; /* [CACHED_SEGMENTS][2][bins] */
-} Segments;
-
-/* An edge fades out over 1 Hz, in the bins from its `first` on. */
-typedef struct {
-    int64_t first;
-    float window[CUT_BINS], share;
-} Edge;
 
 INLINE float window_at(const Edge *edge, int64_t bin) {
     return bin < edge->first ? 1 : bin < edge->first + CUT_BINS ? edge->window[bin - edge->first] : 0;
 }
 
-/* Edges between bins of equal power, and the Cholesky factor of the covariance of the residuals at them. */
-static void place_edges(const Filter *filter, int detector, int64_t count, Edge *edges, float *factor) {
-    const int64_t bins = filter->grid.bins;
+/* Bins of equal power. */
+static void place_edges(const Filter *filter, int detector, Edge *edges, float *factor) {
+    const int64_t bins = filter->grid.bins, count = filter->edge_count;
     const float norm = 1 / (filter->shape->sigma[detector] * filter->shape->sigma[detector]);
     float shares[LONGEST_SEGMENT + PADDING], whole[MOST_EDGES];
     for (int64_t k = 0; k < bins; k++) shares[k] = filter->shape->squares[k] * filter->powers[detector * bins + k] * norm;
@@ -51,10 +38,10 @@ static void place_edges(const Filter *filter, int detector, int64_t count, Edge 
     }
 }
 
-INLINE const float *segment_spectrum(const Filter *filter, const Segments *segments, int64_t start) {
+INLINE const float *segment_spectrum(const Filter *filter, int64_t start) {
     const int64_t bins = filter->grid.bins, slot = (uint64_t)start * 0x9e3779b97f4a7c15 >> 57;
-    float *spectrum = segments->spectra + slot * 2 * bins;
-    if (segments->keys[slot] == start) return spectrum;
+    float *spectrum = filter->segment_spectra + slot * 2 * bins;
+    if (filter->segment_keys[slot] == start) return spectrum;
     cfloat *values = filter->shape->transformed;
     memcpy(values, filter->series + start, bins * sizeof *values);
     inverse_fft(filter->fft, values);
@@ -62,18 +49,18 @@ INLINE const float *segment_spectrum(const Filter *filter, const Segments *segme
         const cfloat value = values[-(filter->grid.first_bin + k) & (bins - 1)];
         spectrum[k] = value.re, spectrum[bins + k] = value.im;
     }
-    segments->keys[slot] = start;
+    filter->segment_keys[slot] = start;
     return spectrum;
 }
 
 /* What each frequency adds to the SNR at a sample of the trigger grid. */
-static void split_snr(const Filter *filter, const Segments *segments, int detector, int64_t trial, int64_t sample,
+static void split_snr(const Filter *filter, int detector, int64_t trial, int64_t sample,
                       float *restrict re, float *restrict im) {
     enum { RUN = 64 };
     const int64_t bins = filter->grid.bins, step = bins / 8, period = bins * UPSAMPLING;
     const int64_t time = filter->trial_starts[trial] * UPSAMPLING + sample;
     const int64_t start = (time / UPSAMPLING + step / 2) / step * step - bins / 2, offset = time - start * UPSAMPLING;
-    const float *spectrum = segment_spectrum(filter, segments, detector * filter->series_length + start);
+    const float *spectrum = segment_spectrum(filter, detector * filter->series_length + start);
     const float scale = 1 / (filter->shape->sigma[detector] * bins), *ratio_re = filter->shape->re, *ratio_im = filter->shape->im;
     /* The time's phase factor is a short table times one factor for each run of bins. */
     float turn_re[RUN + LONGEST_SEGMENT / RUN], turn_im[RUN + LONGEST_SEGMENT / RUN];
@@ -107,28 +94,37 @@ static void decorrelate(const float *terms, int64_t bins, int64_t count, const E
     }
 }
 
+static void residuals_at(const Filter *filter, int detector, int64_t trial, int64_t sample, cfloat *residuals) {
+    float re[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64))), im[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64)));
+    Bins *bins = filter->shape->bins + detector;
+    if (!bins->is_placed) place_edges(filter, detector, bins->edges, bins->factor), bins->is_placed = 1;
+    split_snr(filter, detector, trial, sample, re, im);
+    AT(re + filter->grid.bins) = AT(im + filter->grid.bins) = (floats){0};
+    decorrelate(re, filter->grid.bins, filter->edge_count, bins->edges, bins->factor, &residuals->re);
+    decorrelate(im, filter->grid.bins, filter->edge_count, bins->edges, bins->factor, &residuals->im);
+}
+
+float single_chisq(const Filter *filter, int detector, int64_t trial, int64_t sample) {
+    cfloat residuals[MOST_EDGES];
+    residuals_at(filter, detector, trial, sample, residuals);
+    float sum = 0;
+    for (int64_t i = 0; i < filter->edge_count; i++) sum += power(residuals[i]);
+    return sum / (2 * filter->edge_count);
+}
+
 /* Residuals of unit variance, [trigger][detector][edge]. Triggers of one template should be neighbours. */
-void bin_residuals(const Filter *filter, const Segments *segments, int64_t count, const int64_t *templates,
-                   const int64_t *trials, const int64_t *samples, int64_t edge_count, cfloat *out) {
-    const int64_t detectors = filter->detectors, bins = filter->grid.bins;
-    float re[LONGEST_SEGMENT + PADDING] = {0}, im[LONGEST_SEGMENT + PADDING] = {0}, factor[MOST_EDGES * MOST_EDGES];
-    Edge edges[MOST_EDGES];
-    for (int64_t first = 0, end = 0; first < count; first = end) {
-        while (end < count && templates[end] == templates[first]) end++;
-        shape_template(filter, templates[first]);
-        for (int d = 0; d < detectors; d++) {
-            place_edges(filter, d, edge_count, edges, factor);
-            for (int64_t i = first * detectors + d; i < end * detectors; i += detectors) {
-                cfloat *residuals = out + i * edge_count;
-                const int64_t last = i - detectors;
-                if (last >= first * detectors && trials[i] == trials[last] && samples[i] == samples[last]) {
-                    memcpy(residuals, out + last * edge_count, edge_count * sizeof *out);
-                    continue;
-                }
-                split_snr(filter, segments, d, trials[i], samples[i], re, im);
-                decorrelate(re, bins, edge_count, edges, factor, &residuals->re);
-                decorrelate(im, bins, edge_count, edges, factor, &residuals->im);
-            }
+void bin_residuals(const Filter *filter, int64_t count, const int64_t *templates, const int64_t *trials,
+                   const int64_t *samples, cfloat *out) {
+    enum { REMEMBERED = 16 }; /* a peak's neighbours in time mostly arrive at the same samples */
+    const int64_t detectors = filter->detectors, edge_count = filter->edge_count;
+    for (int64_t trigger = 0, first = 0; trigger < count; trigger++) {
+        if (trigger == 0 || templates[trigger] != templates[first]) shape_template(filter, templates[first = trigger]);
+        const int64_t earliest = GREATER(first, trigger - REMEMBERED) * detectors;
+        for (int64_t i = trigger * detectors; i < (trigger + 1) * detectors; i++) {
+            int64_t same = i - detectors;
+            while (same >= earliest && (trials[same] != trials[i] || samples[same] != samples[i])) same -= detectors;
+            if (same >= earliest) memcpy(out + i * edge_count, out + same * edge_count, edge_count * sizeof *out);
+            else residuals_at(filter, i % detectors, trials[i], samples[i], out + i * edge_count);
         }
     }
 }

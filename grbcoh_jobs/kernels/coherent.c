@@ -1,4 +1,5 @@
 /* From candidates to peaks of coherent SNR over time, sky point and handedness. */
+#include <stddef.h>
 #include <stdlib.h>
 
 #include "gate.h"
@@ -31,6 +32,32 @@ INLINE void shift_range(const Sky *sky, int detector, int64_t first_point, int64
 INLINE int64_t arrival(const Gate *gate, const Candidate *candidate, int detector, int is_last) {
     const int32_t lag = gate->lags[2 * (candidate->seed * gate->detectors + detector) + is_last];
     return cell_start(gate, candidate->cell) + lag + is_last * (gate->cell_samples - 1);
+}
+
+/* A seed this loud is tested by itself, once for all its rows: it is most often a glitch. The coherent test shares
+ * only part of its excess, and is taken at a slightly different time. */
+static const float TESTED_SEED_SNR = 5.5, QUIET_CHISQ = 1.5, SHARED_EXCESS = 0.7;
+
+typedef struct {
+    int64_t template, detector, trial, cell;
+    float chisq;
+} TestedSeed;
+
+static int seed_passes(const Filter *filter, const Gate *gate, const Allowance *allowance, const Candidate *candidate,
+                       int64_t trial, TestedSeed *last) {
+    if (candidate->snr[candidate->seed] < TESTED_SEED_SNR || gate->least_statistic == 0) return 1;
+    TestedSeed seed = {candidate->template, candidate->seed, trial, candidate->cell};
+    if (memcmp(&seed, last, offsetof(TestedSeed, chisq))) {
+        float re[2 * PADDING], im[2 * PADDING];
+        const int64_t start = cell_start(gate, candidate->cell);
+        read_window(filter, ROUGH, candidate->seed, trial, start, gate->cell_samples, re, im);
+        int64_t loudest = 0;
+        for (int64_t i = 1; i < gate->cell_samples; i++)
+            if (power((cfloat){re[i], im[i]}) > power((cfloat){re[loudest], im[loudest]})) loudest = i;
+        seed.chisq = 1 + SHARED_EXCESS * (single_chisq(filter, candidate->seed, trial, start + loudest) - QUIET_CHISQ);
+        *last = seed;
+    }
+    return bears_chisq(gate, allowance, candidate, last->chisq);
 }
 
 /* Replace the scan's estimates by better ones, the seed's and then the loudest, while the gate lets the candidate by. */
@@ -122,6 +149,7 @@ int64_t find_peaks(const Filter *filter, const Gate *gate, const Sky *sky, const
     Windows windows = {0};
     Best best;
     Times list = {0};
+    TestedSeed tested = {-1};
     int64_t found = 0, shifts[MAX_DETECTORS][2];
     for (int d = 0; d < detectors; d++) shift_range(sky, d, 0, sky->points, shifts[d]);
     for (const Candidate *each = candidates; each < candidates + count; each++) {
@@ -137,6 +165,7 @@ int64_t find_peaks(const Filter *filter, const Gate *gate, const Sky *sky, const
         }
         const int32_t *trials = sources + (int64_t)each->row * detectors;
         const Allowance *allowance = allowances + each->template;
+        if (!seed_passes(filter, gate, allowance, each, trials[each->seed], &tested)) continue;
         Visit visit = {detectors, gate->detectors_needed, each->seed, 0, sky->points, cell_start(gate, each->cell),
                              gate->cell_samples, bar_snr[each->row], gate->single_snr};
         const float ceiling = checked_ceiling(filter, gate, allowance, *each, trials, visit.least_snr);

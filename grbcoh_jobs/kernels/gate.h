@@ -12,6 +12,7 @@ typedef struct {
     int64_t trials, steps, is_steady; /* steady: every sensitivity is 1 */
     int64_t trial_samples, cell_samples; /* on the trigger grid */
     double least_snr, single_snr;
+    double least_statistic; /* a re-weighted SNR below this does not count */
     double loud_share, checked_share, single_share; /* see gate.py */
 } Gate;
 
@@ -20,6 +21,7 @@ typedef struct {
     float sigma[MAX_DETECTORS], slack[MAX_DETECTORS];
     float power_scale[MAX_DETECTORS]; /* from a map to squared SNR */
     float most_weight[MAX_DETECTORS]; /* in the coherent SNR, for any direction */
+    float sidelobe[MAX_DETECTORS];    /* the share of a matching signal's SNR that shows in the flanks of its peak */
     float seed_snr;
 } Allowance;
 
@@ -50,6 +52,19 @@ INLINE int can_add_up(const Gate *gate, const float *snr, const float *sigma, fl
         if (lanes_reaching(sum * sum, norm * (least * least))) return 1;
     }
     return !gate->pattern_count || least <= 0;
+}
+
+/* The square of statistics.chisq_weight, inverted. */
+INLINE float chisq_penalty(float chisq) { return chisq > 1 ? cbrtf((1 + chisq * chisq * chisq) / 2) : 1; }
+
+/* Whether a candidate could still count, if its seed's reduced chi-squared is this and the other detectors' are 1. */
+INLINE int bears_chisq(const Gate *gate, const Allowance *allowance, const Candidate *candidate, float chisq) {
+    if (chisq <= 1) return 1;
+    float total = 0;
+    for (int d = 0; d < gate->detectors; d++) total += candidate->snr[d] * candidate->snr[d];
+    const float share = candidate->snr[candidate->seed] * candidate->snr[candidate->seed] / total;
+    const float least = GREATER(gate->least_statistic - allowance->slack[candidate->seed], 0);
+    return total >= least * least * chisq_penalty(1 + share * (chisq - 1));
 }
 
 /* The loudest coherent SNR that these estimates admit, or 0. It owes nothing to the triggers found so far, so skipping

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 MAX_DETECTORS, PADDING, TILE = 6, 32, 32
-WIDEST = 16
+WIDEST, FLANK_START, NEAR_FLANK_END = 16, 3, 8
 UPSAMPLING, DELAY_TAPS, CACHED_SEGMENTS = 4, 4, 128
 ROUGH_UPSAMPLING_TAPS, UPSAMPLING_TAPS = 8, 48
 
 _BY_DETECTOR = (MAX_DETECTORS,)
 ALLOWANCE = np.dtype(
     [
-        *((name, np.float32, _BY_DETECTOR) for name in ("sigma", "slack", "power_scale", "most_weight")),
+        *((name, np.float32, _BY_DETECTOR) for name in ("sigma", "slack", "power_scale", "most_weight", "sidelobe")),
         ("seed_snr", np.float32),
     ]
 )
@@ -91,7 +91,7 @@ Gate = _layout(
     **{"patterns": _F32, "sensitivity": _F32, "lags": _I32},
     **dict.fromkeys(["detectors", "detectors_needed", "pattern_count"], int),
     **dict.fromkeys(["trials", "steps", "is_steady", "trial_samples", "cell_samples"], int),
-    **dict.fromkeys(["least_snr", "single_snr", "loud_share", "checked_share", "single_share"], float),
+    **dict.fromkeys(["least_snr", "single_snr", "least_statistic", "loud_share", "checked_share", "single_share"], float),
 )
 Pairing = _layout(
     "Pairing",
@@ -101,10 +101,9 @@ Pairing = _layout(
 Filter = _layout(
     "Filter",
     **{"tracks": Tracks, "grid": Grid, "fft": c_void_p, "series": _C64, "trial_starts": _I64},
-    **{"powers": _F32, "tail_weights": _F32, "upsampling": _C64, "tail_powers": _F32, "shape": _C64},
-    **{"detectors": int, "series_length": int},
+    **{"powers": _F32, "tail_weights": _F32, "upsampling": _C64, "tail_powers": _F32, "shape": _C64}, **{"segment_keys": _I64, "segment_spectra": _F32},
+    **{"detectors": int, "series_length": int, "edge_count": int},
 )
-Segments = _layout("Segments", keys=_I64, spectra=_F32)
 Sky = _layout(
     "Sky",
     **{"shifts": _I32, "delay_taps": _C64, "response": _C64, "sizes": _F32},

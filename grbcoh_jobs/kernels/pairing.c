@@ -12,7 +12,7 @@ typedef struct {
     const int32_t *lags;      /* [detector][detector][2]: as the gate's, in cells */
     const float *bar_snr;     /* [row] */
     int64_t halves;           /* of 16 bits in a trial's number. Reading the lists is most of the cost of pairing */
-    int64_t row_count, margin_cells; /* the margins of a map hold partners, but no seeds */
+    int64_t row_count, margin_cells; /* the margins of a map hold partners and flanks, but no seeds */
     double clear_lead_snr;
 } Pairing;
 
@@ -28,7 +28,7 @@ typedef struct {
 typedef struct {
     int detector;
     int64_t trial, cell, first_place, end_place;
-    float power;
+    float power, chisq;
 } Seed;
 
 typedef struct {
@@ -40,6 +40,7 @@ typedef struct {
     float *units;          /* [detector][trials]: the power of one count */
     uint16_t *seed_counts; /* the same: the count that makes a seed */
     Partner partners[MAX_DETECTORS];
+    float least_reweighted_power; /* of a seed */
     float least_snr, single_power[MAX_DETECTORS];
     int64_t template, first_cell, found, capacity;
     Candidate *candidates;
@@ -92,7 +93,7 @@ static void try_row(Work *work, const Seed *seed, int64_t place) {
         sigma[d] = work->allowance->sigma[d] * sensitivity_at(gate, d, trial, cell_start(gate, candidate.cell));
     }
     const float ceiling = ceiling_snr(gate, candidate.snr, work->allowance->slack, sigma);
-    if (ceiling == 0) return;
+    if (ceiling == 0 || !bears_chisq(gate, work->allowance, &candidate, seed->chisq)) return;
     candidate.row = pairing->rows[seed->detector * (pairing->row_count + PADDING) + place];
     if (ceiling < pairing->bar_snr[candidate.row]) return;
     if (work->found < work->capacity) work->candidates[work->found] = candidate;
@@ -143,13 +144,13 @@ static void pair_seed(Work *work, const Seed *seed) {
 }
 
 /* A seed waits in a short queue while its lists are fetched. */
-INLINE Seed make_seed(const Work *work, int detector, int64_t trial, int64_t cell, float power) {
+INLINE Seed make_seed(const Work *work, int detector, int64_t trial, int64_t cell, float power, float chisq) {
     const int detectors = work->gate->detectors;
     const int32_t *starts = work->pairing->starts + detector * (work->scan->used_trials + 1) + trial;
     for (int d = 0; d < detectors; d++)
         for (int64_t place = starts[0]; d != detector && place < starts[1] + WIDTH; place += LINE_BYTES / 2)
             __builtin_prefetch(list_of(work->pairing, detectors, 0, detector, d) + place, 0, 2);
-    return (Seed){detector, trial, cell, starts[0], starts[1], power};
+    return (Seed){detector, trial, cell, starts[0], starts[1], power, chisq};
 }
 
 static void start_maps(Work *work, const float *units) {
@@ -166,7 +167,31 @@ static void start_maps(Work *work, const float *units) {
             work->seed_counts[i] = LESSER(allowance->seed_snr * allowance->seed_snr / work->units[i], 65535);
         }
     }
-    work->least_snr = GREATER(gate->least_snr - widest_slack, 0);
+    const float least_seed_snr = 0.99 * allowance->seed_snr * LESSER(gate->least_statistic / gate->least_snr, 1);
+    work->least_snr = GREATER(gate->least_snr - widest_slack, 0), work->least_reweighted_power = least_seed_snr * least_seed_snr;
+}
+
+/* A glitch that rings in a template is about as loud in a seed's flanks as in the seed. They start at this cell on
+ * each side; the near ones always lie in the map, and the far ones are read only if those are loud. */
+enum { FLANK_START = 3, NEAR_FLANK_END = 8, FAR_FLANK_END = 32 };
+/* In Gaussian noise the mean power of a cell is about 3.3. Power beyond that, and beyond a signal's own, adds half as
+ * much to the reduced chi-squared of the frequency bins. These constants leave a margin on both. */
+static const float NEAR_QUIET_POWER = 4, FAR_QUIET_POWER = 4.3, CHISQ_PER_POWER = 0.4;
+
+INLINE float mean_count(const uint16_t *count, int direction, int last) {
+    int32_t sum = 0;
+    for (int n = FLANK_START; n <= last; n++) sum += count[direction * n * SHORT_WIDTH];
+    return (float)sum / (last - FLANK_START + 1);
+}
+
+/* By the quieter flank, so that a glitch on one side of a signal does not count. */
+INLINE float foretold_chisq(const Work *work, int detector, int64_t cell, const uint16_t *count, float unit) {
+    if ((mean_count(count, -1, NEAR_FLANK_END) + mean_count(count, 1, NEAR_FLANK_END)) * unit < 2 * NEAR_QUIET_POWER) return 1;
+    const float before = mean_count(count, -1, LESSER(cell, FAR_FLANK_END));
+    const float after = mean_count(count, 1, LESSER(work->scan->cells - 1 - cell, FAR_FLANK_END));
+    const float own = work->allowance->sidelobe[detector] * sqrtf(*count * unit);
+    const float excess = sqrtf(GREATER(LESSER(before, after) * unit - FAR_QUIET_POWER, 0)) - own;
+    return excess > 0 ? 1 + CHISQ_PER_POWER * excess * excess : 1;
 }
 
 static void pair_maps(Work *work) {
@@ -181,9 +206,12 @@ static void pair_maps(Work *work) {
                 __builtin_prefetch(counts + (margin + CELLS_AHEAD) * SHORT_WIDTH, 0, 2);
                 uint32_t lanes = short_lanes_reaching(SHORTS_AT(counts), SHORTS_AT(seed_counts + first));
                 for (int64_t trial; lanes && (trial = first + __builtin_ctz(lanes)) < used_trials; lanes &= lanes - 1) {
+                    const uint16_t *count = counts + trial - first;
+                    const float unit = work->units[d * trials + trial], power = (*count + 1) * unit;
+                    const float chisq = foretold_chisq(work, d, cell, count, unit);
+                    if (power < work->least_reweighted_power * chisq_penalty(chisq)) continue;
                     if (seeds >= QUEUE) pair_seed(work, queue + seeds % QUEUE);
-                    const float power = (counts[trial - first] + 1) * work->units[d * trials + trial];
-                    queue[seeds++ % QUEUE] = make_seed(work, d, trial, cell, power);
+                    queue[seeds++ % QUEUE] = make_seed(work, d, trial, cell, power, chisq);
                 }
             }
         }

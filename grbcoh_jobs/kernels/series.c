@@ -7,7 +7,8 @@ void shape_template(const Filter *filter, int64_t template) {
     const int64_t bins = filter->grid.bins;
     make_ratio(&filter->tracks, &filter->grid, template, shape->re, shape->im);
     for (int64_t k = 0; k < bins; k++) shape->squares[k] = shape->re[k] * shape->re[k] + shape->im[k] * shape->im[k];
-    for (int d = 0; d < filter->detectors; d++) shape->sigma[d] = sqrtf(dot(shape->squares, filter->powers + d * bins, bins));
+    for (int d = 0; d < filter->detectors; d++)
+        shape->sigma[d] = sqrtf(dot(shape->squares, filter->powers + d * bins, bins)), shape->bins[d].is_placed = 0;
 }
 
 /* The ratio's impulse response, or with `weights` that of its product with them. */

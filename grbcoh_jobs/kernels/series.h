@@ -18,6 +18,21 @@ typedef struct {
     cfloat values[CHUNK];
 } Chunk;
 
+enum { MOST_EDGES = 127, BINS_PER_HZ = 4, CUT_BINS = BINS_PER_HZ + 1, CACHED_SEGMENTS = 128 };
+
+/* An edge between two frequency bins fades out over 1 Hz, from the bin `first` on. */
+typedef struct {
+    int64_t first;
+    float window[CUT_BINS], share;
+} Edge;
+
+/* A detector's edges, and the Cholesky factor of the covariance of the residuals at them. */
+typedef struct {
+    Edge edges[MOST_EDGES];
+    float factor[MOST_EDGES * MOST_EDGES];
+    int is_placed;
+} Bins;
+
 /* What has been worked out for the template in hand. */
 typedef struct {
     float re[LONGEST_SEGMENT + PADDING], im[LONGEST_SEGMENT + PADDING], squares[LONGEST_SEGMENT + PADDING];
@@ -27,6 +42,7 @@ typedef struct {
     int64_t first_tap[2], taps[2]; /* by precision: the first's place in the series, and their number */
     int64_t generation;
     Chunk chunks[CACHED_CHUNKS];
+    Bins bins[MAX_DETECTORS];
 } Shape;
 
 typedef struct {
@@ -40,7 +56,9 @@ typedef struct {
     const cfloat *upsampling;   /* [precision][UPSAMPLING][UPSAMPLING_TAPS], conjugated */
     const float *tail_powers;   /* [precision]: the share that the taps may leave out */
     Shape *shape;
-    int64_t detectors, series_length;
+    int64_t *segment_keys;      /* [CACHED_SEGMENTS] */
+    float *segment_spectra;     /* [CACHED_SEGMENTS][2][bins]: of the series, for all its templates */
+    int64_t detectors, series_length, edge_count;
 } Filter;
 
 /* Take a template in hand: its ratio and norms, and with the second function its taps too. */
@@ -52,6 +70,9 @@ void fetch_between(const Filter *filter, int detector, int64_t trial, int64_t fi
 
 /* Roughly, the greatest SNR between two samples of the trigger grid. */
 float loudest_between(const Filter *filter, int detector, int64_t trial, int64_t first, int64_t last);
+
+/* One detector's own reduced chi-squared of the frequency bins. */
+float single_chisq(const Filter *filter, int detector, int64_t trial, int64_t sample);
 
 /* The complex SNR from one sample of the trigger grid on. `re` and `im` need PADDING. */
 void read_window(const Filter *filter, Precision precision, int detector, int64_t trial, int64_t first, int64_t count,

@@ -8,6 +8,7 @@ import numpy as np
 
 from grbcoh_jobs import kernels
 from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.search.bars import Bars
 from grbcoh_jobs.search.gate import CLEAR_LEAD_SNR, Gate
 from grbcoh_jobs.search.references import Group
 from grbcoh_jobs.search.scan import Blocks, Slabs
@@ -39,7 +40,7 @@ def _pairing(stretches: Stretches, lags: np.ndarray, bar_snr: np.ndarray) -> lay
         bar_snr=bar_snr,
         halves=halves,
         row_count=len(bar_snr),
-        margin_cells=int(np.abs(lags).max()),
+        margin_cells=max(int(np.abs(lags).max()), layouts.NEAR_FLANK_END),
         clear_lead_snr=CLEAR_LEAD_SNR,
     )
 
@@ -53,13 +54,13 @@ class Candidates:
 
 
 class CandidateFinder:
-    """For one set of stretches. ``bar_snr`` is the coherent SNR to reach in each row, and may rise at any time."""
+    """For one set of stretches. The bars may rise at any time."""
 
-    def __init__(self, stretches: Stretches, gate: Gate, least_snr: float, bar_snr: np.ndarray) -> None:
-        self._gate, self.gate_layout, cell = gate, gate.layout(stretches, least_snr), gate.cell_samples
+    def __init__(self, stretches: Stretches, gate: Gate, bars: Bars) -> None:
+        self._gate, self.gate_layout, cell = gate, gate.layout(stretches, bars), gate.cell_samples
         # An arrival within an eighth of a cell of a cell's edge shows there nearly as well.
         lags = ((gate.lags + np.array([cell // 8, cell - 1 - cell // 8])) // cell).astype(np.int32)
-        self._pairing = _pairing(stretches, lags, bar_snr)
+        self._pairing = _pairing(stretches, lags, bars.on_grid)
         first, last = map(gate.cell_of, (-gate.reach - 1, self.gate_layout.trial_samples + gate.reach))
         self.blocks = blocks = Blocks(
             stretches, Slabs.covering(first, last + 1, self._pairing.margin_cells), FULL_SCALE

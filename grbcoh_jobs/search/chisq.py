@@ -56,8 +56,8 @@ class ChisqTests:
         self, trials: np.ndarray, samples: np.ndarray, basis: np.ndarray, templates: ArrayLike = 0
     ) -> np.ndarray:
         """Bins hold equal power in each detector's own noise, so the distribution is exact for unlike detectors."""
-        bins = self._settings.chisq_bins
-        return _reduced_chisq(basis, self._series.bin_residuals(Places(templates, trials, samples), bins), bins - 1)
+        residuals = self._series.bin_residuals(Places(templates, trials, samples))
+        return _reduced_chisq(basis, residuals, residuals.shape[-1])
 
     def autocorrelation(
         self, trials: np.ndarray, samples: np.ndarray, basis: np.ndarray, templates: ArrayLike = 0

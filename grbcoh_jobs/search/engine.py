@@ -17,10 +17,11 @@ from grbcoh_jobs.search.chisq import ChisqTests
 from grbcoh_jobs.search.directions import SkyTables
 from grbcoh_jobs.search.filter import ReferenceFilter
 from grbcoh_jobs.search.gate import Gate
-from grbcoh_jobs.search.peaks import Bars, PeakFinder, Peaks
+from grbcoh_jobs.search.bars import Bars
+from grbcoh_jobs.search.peaks import PeakFinder, Peaks
 from grbcoh_jobs.search.ranking import Standings, rank_triggers
 from grbcoh_jobs.search.ratios import BandPower
-from grbcoh_jobs.search.references import KNOT_RATIO, Band, GroupedBank
+from grbcoh_jobs.search.references import KNOT_RATIO, Band, Group, GroupedBank
 from grbcoh_jobs.search.scan import ScanTables
 from grbcoh_jobs.search.series import DetectorSeries, SeriesTables, TemplateSeries, Workspace
 from grbcoh_jobs.search.trials import Stretches, Trials
@@ -108,7 +109,7 @@ class CoherentSearch:
         bars = Bars(standings.to_beat(), self.floor, bool(self._sky.grid.refine_radius_rad), settings)
         references = ReferenceFilter(stretches, self.whiteners, self.central_delays_s)
         scanner, workspace = (
-            CandidateFinder(stretches, self._gate, bars.least_snr, bars.on_grid),
+            CandidateFinder(stretches, self._gate, bars),
             Workspace(references.rate_hz),
         )
         finder = PeakFinder(self._sky, scanner.gate_layout, stretches.sources, bars, settings)
@@ -118,9 +119,7 @@ class CoherentSearch:
             workspace.forget_series()
             scanner.blocks.load(references, self._scan_tables(band, scanner.blocks.slabs.length_s))
             for first in range(0, len(group), scanner.batch):
-                series = TemplateSeries(
-                    group[first : first + scanner.batch], references, self._series_tables(band), workspace
-                )
+                series = self._series(group[first : first + scanner.batch], references, workspace)
                 if peaks := finder.find(series, scanner.find(series.group)):
                     triggers = self._records(peaks, series.group.templates, stretches)
                     rank_triggers(standings, triggers, peaks, ChisqTests(series, self._bank_tests, settings), settings)
@@ -135,13 +134,14 @@ class CoherentSearch:
             references.run(group.reference)
             workspace.forget_series()
             for index, template in enumerate(group.templates):
-                series = TemplateSeries(
-                    group[index : index + 1], references, self._series_tables(group.reference.band), workspace
-                )
+                series = self._series(group[index : index + 1], references, workspace)
                 filters = [DetectorSeries(series, detector) for detector in range(len(whitened))]
                 yield FilteredTemplate(
                     template, filters, series.sigma(0), ChisqTests(series, self._bank_tests, self.settings)
                 )
+
+    def _series(self, batch: Group, references: ReferenceFilter, workspace: Workspace) -> TemplateSeries:
+        return TemplateSeries(batch, references, self._series_tables(batch.reference.band), workspace, self.settings.chisq_bins)
 
     def _records(self, peaks: Peaks, templates: np.ndarray, stretches: Stretches) -> np.ndarray:
         triggers = np.zeros(len(peaks.rows), trigger_dtype(len(self.network.ifos)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.search.bars import Bars
 from grbcoh_jobs.search.directions import SkyTable
 from grbcoh_jobs.search.scan import CELLS_PER_S, ScanRatios
 from grbcoh_jobs.search.trials import Stretches
@@ -19,6 +20,10 @@ CHECKED_SHARE = 0.6
 SINGLE_SHARE = 2.0
 # A trigger far above the threshold counts if the scan saw this share of its SNR.
 LOUD_SHARE = 0.85
+# With a floor, the gate is set for triggers this much louder: about the median trial's.
+FLOOR_LEAD_SNR = 0.1
+# A template's autocorrelation over the flanks of a peak, against that where they start.
+SIDELOBE_SHARE = 0.6
 # In a patch, a detector leaves a row to another that is this much louder.
 CLEAR_LEAD_SNR = 0.25
 PATTERNS = 32
@@ -56,7 +61,9 @@ class Gate:
         """The inverse of gate.h's ``cell_start``."""
         return (sample + self.cell_samples * 3 // 8) // self.cell_samples
 
-    def layout(self, stretches: Stretches, least_snr: float) -> layouts.Layout:
+    def layout(self, stretches: Stretches, bars: Bars) -> layouts.Layout:
+        least_snr = float(bars.needed_on_grid(np.array(bars.floor + FLOOR_LEAD_SNR if bars.floor else 0)))
+        least_counted = max(bars.floor, self._settings.bins_cut * self._settings.coherent_threshold)
         return layouts.Gate(
             patterns=np.ascontiguousarray(self._patterns.T, np.float32),
             sensitivity=stretches.sensitivity,
@@ -71,6 +78,7 @@ class Gate:
             cell_samples=self.cell_samples,
             least_snr=least_snr,
             single_snr=self._settings.single_threshold,
+            least_statistic=least_counted,
             loud_share=LOUD_SHARE,
             checked_share=CHECKED_SHARE,
             single_share=SINGLE_SHARE,
@@ -80,7 +88,7 @@ class Gate:
         sigma = scanned.sigma
         allowances, detectors = np.zeros(len(sigma), layouts.ALLOWANCE), sigma.shape[1]
         slack = SLACK_SIGMAS * np.sqrt(np.maximum(1 / scanned.squared_match - 1, 0)) + LEAST_SLACK
-        for name, values in ("sigma", sigma), ("slack", slack), ("power_scale", scanned.power_scale):
+        for name, values in ("sigma", sigma), ("slack", slack), ("power_scale", scanned.power_scale), ("sidelobe", scanned.flank_correlation * SIDELOBE_SHARE):
             allowances[name][:, :detectors] = values
         # The greatest weight of each detector, and the coherent SNR of detectors that all have an SNR of 1.
         allowances["most_weight"], most = 1, np.sqrt(detectors)

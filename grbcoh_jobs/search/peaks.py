@@ -11,13 +11,10 @@ from grbcoh_jobs.kernels import layouts
 from grbcoh_jobs.search import statistics
 from grbcoh_jobs.search.candidates import Candidates
 from grbcoh_jobs.search.directions import SkyTable, SkyTables
+from grbcoh_jobs.search.bars import MAX_REFINEMENT_GAIN, Bars
 from grbcoh_jobs.search.series import TemplateSeries
 from grbcoh_jobs.settings import SearchSettings
 
-# A signal loses less than this at its best grid point. Capping the gain keeps pruning exact.
-MAX_REFINEMENT_GAIN = 1.25
-# So that rounding cannot hide a trigger that ties with the one to beat.
-TIE_MARGIN = 0.9999
 
 
 @dataclass(frozen=True)
@@ -37,25 +34,6 @@ class Peaks:
     directions: np.ndarray
     basis: np.ndarray
     handedness: np.ndarray
-
-
-class Bars:
-    """For each row, the coherent SNR that a peak needs ``on_grid``, and ``when_refined``, to have a chance."""
-
-    def __init__(self, to_beat: np.ndarray, floor: float, refines: bool, settings: SearchSettings) -> None:
-        self._refines, self._settings = refines, settings
-        self.least_snr = float(self._on_grid(np.array(floor * TIE_MARGIN)))
-        self.on_grid, self.when_refined = np.zeros((2, len(to_beat)), np.float32)
-        self.raise_to(to_beat, np.arange(len(to_beat)))
-
-    def _on_grid(self, snr: np.ndarray) -> np.ndarray:
-        if self._refines:
-            snr = np.minimum(snr, np.maximum(snr / MAX_REFINEMENT_GAIN, self._settings.refine_threshold))
-        return np.maximum(snr, self._settings.coherent_threshold)
-
-    def raise_to(self, to_beat: np.ndarray, rows: np.ndarray) -> None:
-        self.when_refined[rows] = snr = to_beat * TIE_MARGIN
-        self.on_grid[rows] = self._on_grid(snr)
 
 
 class PeakFinder:

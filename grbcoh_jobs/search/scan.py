@@ -34,9 +34,12 @@ class ScanTables:
         self.centre_bin = round(turn * self.grid.bins)
         between = np.cos(np.pi * (hz - self.centre_bin / length_s) / SCAN_RATE_HZ)
         untapered = np.divide(powers, taper, out=np.zeros_like(powers), where=taper > 0)
+        flank = powers * np.exp(2j * np.pi * hz * layouts.FLANK_START / CELLS_PER_S)
         # Sums of the squared ratio with these give the variances of a sample and of a midpoint, the covariance of a
-        # midpoint with the true SNR, and the squared norm inside the scan's band. The rest of that is by knots.
-        self.weights = np.concatenate([powers, powers * between**2, untapered * between, untapered]).astype(np.float32)
+        # midpoint with the true SNR, the squared norm inside the scan's band, and the autocorrelation at a peak's
+        # flanks. The rest of the norm is by knots.
+        rows = powers, powers * between**2, untapered * between, untapered, flank.real, flank.imag
+        self.weights = np.concatenate(rows).astype(np.float32)
         beyond = power.fine * (1 - np.interp(power.fine_hz, hz, taper, 0, 0))
         nearest = np.searchsorted((band.knots_hz[1:] + band.knots_hz[:-1]) / 2, power.fine_hz)
         self.knot_weights = np.array([np.bincount(nearest, row, len(band.knots_hz)) for row in beyond], np.float32)
@@ -90,6 +93,7 @@ class ScanRatios:
     sigma: np.ndarray
     squared_match: np.ndarray
     power_scale: np.ndarray
+    flank_correlation: np.ndarray
 
 
 class Blocks:
@@ -136,12 +140,10 @@ class Blocks:
         tables, count, rows = self._tables, len(batch), len(self._tables.weights)
         ratios, sums = np.empty((count, self.layout.size, 2), np.int32), np.empty((count, rows + 1), np.float32)
         kernels.scan_ratios(self.layout, batch.tracks, tables.grid.layout, count, rows, tables.weights, ratios, sums)
-        sampled, between, shared, inside = (
-            np.maximum(sums[:, :-1].astype(float), 1e-30).reshape(count, 4, -1).swapaxes(0, 1)
-        )
+        sampled, between, shared, inside, *flank = sums[:, :-1].astype(float).reshape(count, 6, -1).swapaxes(0, 1) + 1e-30
         squared_norm = inside + tables.squared_norm_beyond(batch)
         squared_match = np.maximum(shared**2 / (between * squared_norm), 1e-3)
         midpoint_gains = (sampled / (4 * between)).astype(np.float32, order="C")
         return ScanRatios(
-            ratios, midpoint_gains, np.sqrt(squared_norm), squared_match, sums[:, -1:] / (sampled * squared_match)
+            ratios, midpoint_gains, np.sqrt(squared_norm), squared_match, sums[:, -1:] / (sampled * squared_match), np.hypot(*flank) / sampled
         )

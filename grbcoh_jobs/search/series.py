@@ -54,15 +54,12 @@ class Workspace:
     """The kernels' scratch memory, for one search at a time."""
 
     def __init__(self, rate_hz: int) -> None:
-        self.shape, self._keys = (
-            aligned_zeros(kernels.shape_bytes() // 8 + 1),
-            np.zeros(layouts.CACHED_SEGMENTS, np.int64),
-        )
-        spectra = aligned_zeros(layouts.CACHED_SEGMENTS * SEGMENT_S * rate_hz).view(np.float32)
-        self.segments = layouts.Segments(keys=self._keys, spectra=spectra)
+        self.shape = aligned_zeros(kernels.shape_bytes() // 8 + 1)
+        self.segment_keys = np.zeros(layouts.CACHED_SEGMENTS, np.int64)
+        self.segment_spectra = aligned_zeros(layouts.CACHED_SEGMENTS * SEGMENT_S * rate_hz).view(np.float32)
 
     def forget_series(self) -> None:
-        self._keys[:] = -1
+        self.segment_keys[:] = -1
 
 
 @dataclass(frozen=True)
@@ -73,6 +70,7 @@ class TemplateSeries:
     references: ReferenceFilter
     tables: SeriesTables
     workspace: Workspace
+    chisq_bins: int = 2
 
     @cached_property
     def layout(self) -> layouts.Layout:
@@ -87,6 +85,9 @@ class TemplateSeries:
             tail_weights=tables.tail_weights,
             upsampling=tables.upsampling,
             shape=self.workspace.shape,
+            segment_keys=self.workspace.segment_keys,
+            segment_spectra=self.workspace.segment_spectra,
+            edge_count=self.chisq_bins - 1,
             detectors=len(series),
             series_length=series.shape[1],
             tail_powers=TAIL_POWERS,
@@ -113,11 +114,11 @@ class TemplateSeries:
         kernels.snr_before(self.layout, len(snr), *columns, len(lags), lags.astype(np.int64), snr)
         return snr
 
-    def bin_residuals(self, places: Places, bins: int) -> np.ndarray:
+    def bin_residuals(self, places: Places) -> np.ndarray:
         """For places in every detector: independent residuals of unit variance, shaped (place, detector, bins - 1)."""
-        residuals = np.empty((*places.trials.shape, bins - 1), np.complex64)
+        residuals = np.empty((*places.trials.shape, self.chisq_bins - 1), np.complex64)
         columns = places.templates, places.trials, places.samples
-        kernels.bin_residuals(self.layout, self.workspace.segments, len(residuals), *columns, bins - 1, residuals)
+        kernels.bin_residuals(self.layout, len(residuals), *columns, residuals)
         return residuals
 
 
