@@ -28,10 +28,8 @@ INLINE void shift_range(const Sky *sky, int detector, int64_t first_point, int64
         range[0] = LESSER(range[0], shift_of(sky, detector, point)), range[1] = GREATER(range[1], shift_of(sky, detector, point));
 }
 
-/* The first and last sample at which a candidate can arrive in a detector. */
 INLINE int64_t arrival(const Gate *gate, const Candidate *candidate, int detector, int is_last) {
-    const int32_t lag = gate->lags[2 * (candidate->seed * gate->detectors + detector) + is_last];
-    return cell_start(gate, candidate->cell) + lag + is_last * (gate->cell_samples - 1);
+    return cell_start(gate, candidate->cell) + candidate->arrivals[detector][is_last];
 }
 
 /* A seed this loud is tested by itself, once for all its rows: it is most often a glitch. The coherent test shares
@@ -45,7 +43,8 @@ typedef struct {
 
 static int seed_passes(const Filter *filter, const Gate *gate, const Allowance *allowance, const Candidate *candidate,
                        int64_t trial, TestedSeed *last) {
-    if (candidate->snr[candidate->seed] < TESTED_SEED_SNR || gate->least_statistic == 0) return 1;
+    const float snr = candidate->snr[candidate->seed];
+    if (snr < TESTED_SEED_SNR || gate->least_statistic == 0) return 1;
     TestedSeed seed = {candidate->template, candidate->seed, trial, candidate->cell};
     if (memcmp(&seed, last, offsetof(TestedSeed, chisq))) {
         float re[2 * PADDING], im[2 * PADDING];
@@ -57,7 +56,7 @@ static int seed_passes(const Filter *filter, const Gate *gate, const Allowance *
         seed.chisq = 1 + SHARED_EXCESS * (single_chisq(filter, candidate->seed, trial, start + loudest) - QUIET_CHISQ);
         *last = seed;
     }
-    return bears_chisq(gate, allowance, candidate, last->chisq);
+    return bears_chisq(gate, allowance, candidate, (last->chisq - 1) * snr * snr);
 }
 
 /* Replace the scan's estimates by better ones, the seed's and then the loudest, while the gate lets the candidate by. */
@@ -69,7 +68,7 @@ static float checked_ceiling(const Filter *filter, const Gate *gate, const Allow
         slack[d] = allowance->slack[d];
         sigma[d] = allowance->sigma[d] * sensitivity_at(gate, d, trials[d], cell_start(gate, candidate.cell));
     }
-    float ceiling = ceiling_snr(gate, candidate.snr, slack, sigma);
+    float ceiling = candidate.ceiling_snr;
     for (int checked = 0, next = candidate.seed; next >= 0 && ceiling >= bar_snr;) {
         candidate.snr[next] = loudest_between(filter, next, trials[next], arrival(gate, &candidate, next, 0), arrival(gate, &candidate, next, 1));
         slack[next] *= gate->checked_share, checked |= 1 << next, next = -1;
@@ -81,13 +80,10 @@ static float checked_ceiling(const Filter *filter, const Gate *gate, const Allow
     return ceiling;
 }
 
-INLINE void fill_windows(const Filter *filter, Precision precision, const Gate *gate, const Sky *sky,
-                         const Candidate *candidate, const int32_t *trials, const Visit *visit, Windows *windows) {
-    for (int d = 0; d < gate->detectors; d++) {
-        const int32_t *lags = gate->lags + 2 * (candidate->seed * gate->detectors + d);
-        fill_window(filter, precision, sky, d, trials[d], visit->start + lags[0], visit->start + visit->samples - 1 + lags[1], windows);
+INLINE void weigh_detectors(const Filter *filter, const Gate *gate, const Candidate *candidate, const int32_t *trials,
+                            Windows *windows) {
+    for (int d = 0; d < gate->detectors; d++)
         windows->sigma[d] = filter->shape->sigma[d] * sensitivity_at(gate, d, trials[d], cell_start(gate, candidate->cell));
-    }
 }
 
 /* The gate's last stage: most candidates that are loud enough turn out not to be in phase for any direction. */
@@ -96,7 +92,8 @@ INLINE int is_roughly_coherent(const Filter *filter, const Gate *gate, const Sky
     float slack = 0;
     for (int d = 0; d < gate->detectors; d++) slack = GREATER(slack, allowance->slack[d] * gate->checked_share);
     visit.least_snr = GREATER(gate->least_snr - slack, 1e-3), visit.single_snr = GREATER(gate->single_snr - slack * gate->single_share, 0);
-    fill_windows(filter, ROUGH, gate, sky, candidate, trials, &visit, windows);
+    for (int d = 0; d < gate->detectors; d++)
+        fill_window(filter, ROUGH, sky, d, trials[d], arrival(gate, candidate, d, 0), arrival(gate, candidate, d, 1), windows);
     return visit_points(sky, windows, &visit, NULL);
 }
 
@@ -169,10 +166,15 @@ int64_t find_peaks(const Filter *filter, const Gate *gate, const Sky *sky, const
         Visit visit = {detectors, gate->detectors_needed, each->seed, 0, sky->points, cell_start(gate, each->cell),
                              gate->cell_samples, bar_snr[each->row], gate->single_snr};
         const float ceiling = checked_ceiling(filter, gate, allowance, *each, trials, visit.least_snr);
-        if (ceiling < visit.least_snr || !is_roughly_coherent(filter, gate, sky, allowance, each, trials, visit, &windows)) continue;
+        if (ceiling < visit.least_snr) continue;
+        weigh_detectors(filter, gate, each, trials, &windows);
+        if (!is_roughly_coherent(filter, gate, sky, allowance, each, trials, visit, &windows)) continue;
         /* A peak at the edge of a cell may have passed the gate only in the next. */
         visit.start -= visit.samples / 2, visit.samples *= 2;
-        fill_windows(filter, EXACT, gate, sky, each, trials, &visit, &windows);
+        for (int d = 0; d < detectors; d++) {
+            const int32_t *lags = gate->lags + 2 * (each->seed * detectors + d);
+            fill_window(filter, EXACT, sky, d, trials[d], visit.start + lags[0], visit.start + visit.samples - 1 + lags[1], &windows);
+        }
         best.first = visit.start - shifts[each->seed][1];
         best.count = shifts[each->seed][1] - shifts[each->seed][0] + visit.samples;
         if (!visit_points(sky, &windows, &visit, &best)) continue;

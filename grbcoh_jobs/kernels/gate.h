@@ -28,7 +28,8 @@ typedef struct {
 /* A loud cell of one detector, the seed, in a row where the other detectors could make it a trigger. */
 typedef struct {
     int32_t template, row, seed, cell;
-    float snr[MAX_DETECTORS];
+    float ceiling_snr, snr[MAX_DETECTORS];
+    int16_t arrivals[MAX_DETECTORS][2]; /* the first and last sample at which each is loud enough, from the cell's start */
 } Candidate;
 
 /* A cell's first sample. Its edges lie halfway between the times that the scan looks at. */
@@ -54,17 +55,20 @@ INLINE int can_add_up(const Gate *gate, const float *snr, const float *sigma, fl
     return !gate->pattern_count || least <= 0;
 }
 
-/* The square of statistics.chisq_weight, inverted. */
-INLINE float chisq_penalty(float chisq) { return chisq > 1 ? cbrtf((1 + chisq * chisq * chisq) / 2) : 1; }
+/* Whether a squared SNR still reaches `least_power` once it is re-weighted as in statistics.chisq_weight. */
+INLINE int reweighted_reaches(double power, double chisq, double least_power) {
+    const double penalty = chisq > 1 ? (1 + chisq * chisq * chisq) / 2 : 1;
+    return power * power * power >= least_power * least_power * least_power * penalty;
+}
 
-/* Whether a candidate could still count, if its seed's reduced chi-squared is this and the other detectors' are 1. */
-INLINE int bears_chisq(const Gate *gate, const Allowance *allowance, const Candidate *candidate, float chisq) {
-    if (chisq <= 1) return 1;
+/* Whether a candidate could still count. `excess` is the sum of each detector's squared SNR times what its own reduced
+ * chi-squared has above 1. */
+INLINE int bears_chisq(const Gate *gate, const Allowance *allowance, const Candidate *candidate, float excess) {
+    if (excess <= 0) return 1;
     float total = 0;
     for (int d = 0; d < gate->detectors; d++) total += candidate->snr[d] * candidate->snr[d];
-    const float share = candidate->snr[candidate->seed] * candidate->snr[candidate->seed] / total;
     const float least = GREATER(gate->least_statistic - allowance->slack[candidate->seed], 0);
-    return total >= least * least * chisq_penalty(1 + share * (chisq - 1));
+    return reweighted_reaches(total, 1 + excess / total, least * least);
 }
 
 /* The loudest coherent SNR that these estimates admit, or 0. It owes nothing to the triggers found so far, so skipping

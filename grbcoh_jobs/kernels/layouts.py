@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 MAX_DETECTORS, PADDING, TILE = 6, 32, 32
-WIDEST, FLANK_START, NEAR_FLANK_END = 16, 3, 8
+WIDEST, FLANK_START, NEAR_FLANK_END = 16, 3, 7
 UPSAMPLING, DELAY_TAPS, CACHED_SEGMENTS = 4, 4, 128
 ROUGH_UPSAMPLING_TAPS, UPSAMPLING_TAPS = 8, 48
 
@@ -21,7 +21,12 @@ ALLOWANCE = np.dtype(
     ]
 )
 CANDIDATE = np.dtype(
-    [*((name, np.int32) for name in ("template", "row", "seed", "cell")), ("snr", np.float32, _BY_DETECTOR)]
+    [
+        *((name, np.int32) for name in ("template", "row", "seed", "cell")),
+        ("ceiling_snr", np.float32),
+        ("snr", np.float32, _BY_DETECTOR),
+        ("arrivals", np.int16, (MAX_DETECTORS, 2)),
+    ]
 )
 PEAK = np.dtype(
     [
@@ -91,7 +96,9 @@ Gate = _layout(
     **{"patterns": _F32, "sensitivity": _F32, "lags": _I32},
     **dict.fromkeys(["detectors", "detectors_needed", "pattern_count"], int),
     **dict.fromkeys(["trials", "steps", "is_steady", "trial_samples", "cell_samples"], int),
-    **dict.fromkeys(["least_snr", "single_snr", "least_statistic", "loud_share", "checked_share", "single_share"], float),
+    **dict.fromkeys(
+        ["least_snr", "single_snr", "least_statistic", "loud_share", "checked_share", "single_share"], float
+    ),
 )
 Pairing = _layout(
     "Pairing",
@@ -101,7 +108,8 @@ Pairing = _layout(
 Filter = _layout(
     "Filter",
     **{"tracks": Tracks, "grid": Grid, "fft": c_void_p, "series": _C64, "trial_starts": _I64},
-    **{"powers": _F32, "tail_weights": _F32, "upsampling": _C64, "tail_powers": _F32, "shape": _C64}, **{"segment_keys": _I64, "segment_spectra": _F32},
+    **{"powers": _F32, "tail_weights": _F32, "upsampling": _C64, "tail_powers": _F32, "shape": _C64},
+    **{"segment_keys": _I64, "segment_spectra": _F32},
     **{"detectors": int, "series_length": int, "edge_count": int},
 )
 Sky = _layout(

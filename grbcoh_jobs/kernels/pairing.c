@@ -1,9 +1,9 @@
 /* From the scan's maps to candidates: each loud cell is tried with the other detectors, in every slide at once. */
 #include <stdlib.h>
 
+#include "flanks.h"
 #include "gate.h"
 #include "scan.h"
-#include "shorts.h"
 
 typedef struct {
     const int32_t *starts;    /* [detector][trials + 1]: where the rows that use a trial begin in the lists below */
@@ -50,6 +50,11 @@ INLINE const uint16_t *counts_at(const Work *work, int64_t detector, int64_t fir
     return work->maps + (detector * work->scan->trials + first_trial) * work->scan->cells + cell * SHORT_WIDTH;
 }
 
+INLINE Cell cell_at(const Work *work, int64_t detector, int64_t trial, int64_t cell) {
+    const uint16_t *count = counts_at(work, detector, trial - trial % SHORT_WIDTH, cell) + trial % SHORT_WIDTH;
+    return (Cell){count, cell, work->scan->cells - 1 - cell, work->units[detector * work->scan->trials + trial]};
+}
+
 INLINE const uint16_t *list_of(const Pairing *pairing, int detectors, int half, int seed, int partner) {
     return pairing->partners + ((half * detectors + seed) * detectors + partner) * (pairing->row_count + PADDING);
 }
@@ -80,22 +85,44 @@ INLINE float most_partner_power(const Pairing *pairing, const int32_t *lags, flo
     return lags[0] == 0 && lags[1] == 0 ? seed_power : snr * snr;
 }
 
+/* Set a detector's arrivals to run from the first cell that has `needed` power to the last, and return the middle. */
+INLINE int64_t narrow_arrivals(const Work *work, const Seed *seed, int detector, int64_t trial, float needed, int16_t arrivals[2]) {
+    const int64_t pair = 2 * (seed->detector * work->gate->detectors + detector), samples = work->gate->cell_samples;
+    const Cell level = cell_at(work, detector, trial, seed->cell);
+    const int32_t *cells = work->pairing->lags + pair, *lags = work->gate->lags + pair;
+    int64_t first = cells[0], last = cells[1];
+    while (first < last && (level.count[first * SHORT_WIDTH] + 1) * level.unit < needed) first++;
+    while (last > first && (level.count[last * SHORT_WIDTH] + 1) * level.unit < needed) last--;
+    arrivals[0] = first > cells[0] ? first * samples : lags[0];
+    arrivals[1] = (last < cells[1] ? last * samples : lags[1]) + samples - 1;
+    return seed->cell + (first + last) / 2;
+}
+
+/* The candidate has its place in the seed's lists for a row, until `keep_contenders`. */
 static void try_row(Work *work, const Seed *seed, int64_t place) {
     const Gate *gate = work->gate;
     const Pairing *pairing = work->pairing;
-    Candidate candidate = {work->template, 0, seed->detector, work->first_cell + seed->cell, {0}};
-    float sigma[MAX_DETECTORS];
+    Candidate candidate = {work->template, place, seed->detector, work->first_cell + seed->cell};
+    float sigma[MAX_DETECTORS], spare_power = -work->least_snr * work->least_snr;
+    int64_t trials[MAX_DETECTORS];
     for (int d = 0; d < gate->detectors; d++) {
         int64_t trial = d == seed->detector ? seed->trial : 0;
         for (int half = 0; d != seed->detector && half < pairing->halves; half++)
             trial |= (int64_t)list_of(pairing, gate->detectors, half, seed->detector, d)[place] << 16 * half;
         candidate.snr[d] = sqrtf(d == seed->detector ? seed->power : work->partners[d].powers[trial]);
+        spare_power += candidate.snr[d] * candidate.snr[d], trials[d] = trial;
         sigma[d] = work->allowance->sigma[d] * sensitivity_at(gate, d, trial, cell_start(gate, candidate.cell));
     }
-    const float ceiling = ceiling_snr(gate, candidate.snr, work->allowance->slack, sigma);
-    if (ceiling == 0 || !bears_chisq(gate, work->allowance, &candidate, seed->chisq)) return;
-    candidate.row = pairing->rows[seed->detector * (pairing->row_count + PADDING) + place];
-    if (ceiling < pairing->bar_snr[candidate.row]) return;
+    if (!(candidate.ceiling_snr = ceiling_snr(gate, candidate.snr, work->allowance->slack, sigma))) return;
+    float excess = seed->power * (seed->chisq - 1);
+    for (int d = 0; d < gate->detectors; d++) {
+        const float power = candidate.snr[d] * candidate.snr[d];
+        const int64_t middle = narrow_arrivals(work, seed, d, trials[d], power - spare_power, candidate.arrivals[d]);
+        if (d == seed->detector) continue;
+        const Cell cell = cell_at(work, d, trials[d], middle);
+        excess += power * (foretold_chisq(&cell, work->allowance->sidelobe[d]) - 1);
+    }
+    if (!bears_chisq(gate, work->allowance, &candidate, excess)) return;
     if (work->found < work->capacity) work->candidates[work->found] = candidate;
     work->found++;
 }
@@ -171,29 +198,6 @@ static void start_maps(Work *work, const float *units) {
     work->least_snr = GREATER(gate->least_snr - widest_slack, 0), work->least_reweighted_power = least_seed_snr * least_seed_snr;
 }
 
-/* A glitch that rings in a template is about as loud in a seed's flanks as in the seed. They start at this cell on
- * each side; the near ones always lie in the map, and the far ones are read only if those are loud. */
-enum { FLANK_START = 3, NEAR_FLANK_END = 8, FAR_FLANK_END = 32 };
-/* In Gaussian noise the mean power of a cell is about 3.3. Power beyond that, and beyond a signal's own, adds half as
- * much to the reduced chi-squared of the frequency bins. These constants leave a margin on both. */
-static const float NEAR_QUIET_POWER = 4, FAR_QUIET_POWER = 4.3, CHISQ_PER_POWER = 0.4;
-
-INLINE float mean_count(const uint16_t *count, int direction, int last) {
-    int32_t sum = 0;
-    for (int n = FLANK_START; n <= last; n++) sum += count[direction * n * SHORT_WIDTH];
-    return (float)sum / (last - FLANK_START + 1);
-}
-
-/* By the quieter flank, so that a glitch on one side of a signal does not count. */
-INLINE float foretold_chisq(const Work *work, int detector, int64_t cell, const uint16_t *count, float unit) {
-    if ((mean_count(count, -1, NEAR_FLANK_END) + mean_count(count, 1, NEAR_FLANK_END)) * unit < 2 * NEAR_QUIET_POWER) return 1;
-    const float before = mean_count(count, -1, LESSER(cell, FAR_FLANK_END));
-    const float after = mean_count(count, 1, LESSER(work->scan->cells - 1 - cell, FAR_FLANK_END));
-    const float own = work->allowance->sidelobe[detector] * sqrtf(*count * unit);
-    const float excess = sqrtf(GREATER(LESSER(before, after) * unit - FAR_QUIET_POWER, 0)) - own;
-    return excess > 0 ? 1 + CHISQ_PER_POWER * excess * excess : 1;
-}
-
 static void pair_maps(Work *work) {
     const int64_t margin = work->pairing->margin_cells, cells = work->scan->cells, detectors = work->scan->detectors;
     const int64_t trials = work->scan->trials, used_trials = work->scan->used_trials;
@@ -206,10 +210,9 @@ static void pair_maps(Work *work) {
                 __builtin_prefetch(counts + (margin + CELLS_AHEAD) * SHORT_WIDTH, 0, 2);
                 uint32_t lanes = short_lanes_reaching(SHORTS_AT(counts), SHORTS_AT(seed_counts + first));
                 for (int64_t trial; lanes && (trial = first + __builtin_ctz(lanes)) < used_trials; lanes &= lanes - 1) {
-                    const uint16_t *count = counts + trial - first;
-                    const float unit = work->units[d * trials + trial], power = (*count + 1) * unit;
-                    const float chisq = foretold_chisq(work, d, cell, count, unit);
-                    if (power < work->least_reweighted_power * chisq_penalty(chisq)) continue;
+                    const Cell loud = cell_at(work, d, trial, cell);
+                    const float power = (*loud.count + 1) * loud.unit, chisq = foretold_chisq(&loud, work->allowance->sidelobe[d]);
+                    if (!reweighted_reaches(power, chisq, work->least_reweighted_power)) continue;
                     if (seeds >= QUEUE) pair_seed(work, queue + seeds % QUEUE);
                     queue[seeds++ % QUEUE] = make_seed(work, d, trial, cell, power, chisq);
                 }
@@ -218,8 +221,20 @@ static void pair_maps(Work *work) {
     for (int64_t waiting = GREATER(seeds - QUEUE, 0); waiting < seeds; waiting++) pair_seed(work, queue + waiting % QUEUE);
 }
 
+/* Look up the rows of the latest candidates, in loops whose reads of memory can overlap, and drop those below the bar. */
+static void keep_contenders(Work *work, int64_t first) {
+    if (work->found > work->capacity) return;
+    const Pairing *pairing = work->pairing;
+    Candidate *start = work->candidates + first, *end = work->candidates + work->found, *kept = start;
+    for (Candidate *each = start; each < end; each++) each->row = pairing->rows[each->seed * (pairing->row_count + PADDING) + each->row];
+    for (const Candidate *each = start; each < end; each++) __builtin_prefetch(pairing->bar_snr + each->row, 0, 2);
+    for (const Candidate *each = start; each < end; each++)
+        if (each->ceiling_snr >= pairing->bar_snr[each->row]) *kept++ = *each;
+    work->found = kept - work->candidates;
+}
+
 /* Scan and pair some templates, `together` at a time, for which `maps` has room.
- * Returns the number of candidates, of which only the first `capacity` are stored, or -1 without memory. */
+ * Returns the number of candidates; or more than `capacity` if they need more room, or -1 without memory. */
 int64_t find_candidates(const Scan *scan, const Gate *gate, const Pairing *pairing, int64_t templates,
                         const int32_t *ratios, const float *midpoint_gains, const Allowance *allowances,
                         int64_t together, uint16_t *maps, int64_t capacity, Candidate *candidates) {
@@ -237,7 +252,9 @@ int64_t find_candidates(const Scan *scan, const Gate *gate, const Pairing *pairi
                 work.template = first + i, work.allowance = allowances + first + i;
                 work.maps = maps + i * scan->cells * lanes, work.first_cell = scan->first_cells[slab];
                 start_maps(&work, scan->units + slab * lanes);
+                const int64_t found_before = work.found;
                 pair_maps(&work);
+                keep_contenders(&work, found_before);
             }
         }
     free(memory);

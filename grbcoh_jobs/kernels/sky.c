@@ -4,8 +4,10 @@ void fill_window(const Filter *filter, Precision precision, const Sky *sky, int 
                  int64_t last, Windows *windows) {
     const int64_t count = windows->count[detector] = last - first + DELAY_TAPS;
     const float gain = precision == EXACT ? sky->gain : 1;
-    float *re = windows->re[detector], *im = windows->im[detector], *bound = windows->bound[detector];
-    read_window(filter, precision, detector, trial, windows->first[detector] = first - 1, count, re, im);
+    float *re = windows->re[detector] + MARGIN, *im = windows->im[detector] + MARGIN, *bound = windows->bound[detector] + MARGIN;
+    windows->first[detector] = first - 1 - MARGIN;
+    read_window(filter, precision, detector, trial, first - 1, count, re, im);
+    for (int64_t i = count; i < count + MARGIN; i += WIDTH) AT(re + i) = AT(im + i) = AT(bound + i) = (floats){0};
     floats most = {0};
     for (int64_t i = 0; i < count; i += WIDTH) {
         const ints place = INTS_AT(LANE_NUMBERS) + (int32_t)i;
@@ -19,17 +21,20 @@ void fill_window(const Filter *filter, Precision precision, const Sky *sky, int 
 
 /* The two real patterns on which SNRs are projected, as in statistics.signal_basis. Circular ones share a norm. */
 INLINE void signal_axes(const Sky *sky, int detectors, const float *sigma, int64_t point, cfloat *axes) {
-    double plus = 0, cross = 0, mixed = 0;
+    float norm = 1e-30f;
     for (int d = 0; d < detectors; d++) {
         const cfloat response = sky->response[point * detectors + d];
-        axes[d] = (cfloat){response.re * sigma[d], response.im * sigma[d]};
-        plus += (double)axes[d].re * axes[d].re, cross += (double)axes[d].im * axes[d].im;
-        mixed += (double)axes[d].re * axes[d].im;
+        norm += power(axes[d] = (cfloat){response.re * sigma[d], response.im * sigma[d]});
     }
     if (sky->circular) {
-        const float scale = 1 / sqrtf(GREATER(plus + cross, 1e-30));
+        const float scale = 1 / sqrtf(norm);
         for (int d = 0; d < detectors; d++) axes[d].re *= scale, axes[d].im *= scale;
         return;
+    }
+    double plus = 0, cross = 0, mixed = 0;
+    for (int d = 0; d < detectors; d++) {
+        plus += (double)axes[d].re * axes[d].re, cross += (double)axes[d].im * axes[d].im;
+        mixed += (double)axes[d].re * axes[d].im;
     }
     const double angle = atan2(2 * mixed, plus - cross) / 2, cosine = cos(angle), sine = sin(angle);
     const double spread = hypot(plus - cross, 2 * mixed), strong = (plus + cross + spread) / 2, weak = strong - spread;
@@ -46,7 +51,7 @@ INLINE int could_reach(const Sky *sky, const int detectors, const Windows *windo
     float norm = 0;
     for (int d = 0; d < detectors; d++) {
         const floats bound = AT(windows->bound[d] + time + shift_of(sky, d, point) - windows->first[d]);
-        const float weight = sky->sizes[point * detectors + d] * windows->sigma[d];
+        const float weight = sky->sizes[d * (sky->points + PADDING) + point] * windows->sigma[d];
         sum += sky->circular ? bound * weight : bound * bound, norm += weight * weight;
     }
     return sky->circular ? lanes_reaching(sum * sum, filled_with(power * norm)) : lanes_reaching(sum, filled_with(power));
@@ -94,14 +99,24 @@ INLINE floats coherent_power(const Sky *sky, const int detectors, const Windows 
 
 /* The first and last sample at which a detector is loud enough, even with the others at their loudest. */
 INLINE void loud_extent(const Windows *windows, int d, float spare_power, int32_t extent[2]) {
-    const floats needed = filled_with(sqrtf(GREATER(windows->most[d] * windows->most[d] - spare_power, 0)) * 0.9999f);
-    extent[0] = INT32_MAX;
-    for (int64_t i = 0; i < windows->count[d]; i += WIDTH) {
+    const floats needed = filled_with(sqrtf(GREATER(windows->most[d] * windows->most[d] - spare_power, 0)) * 0.9999f + 1e-30f);
+    extent[0] = INT32_MAX / 2, extent[1] = INT32_MIN / 2;
+    for (int64_t i = MARGIN; i < MARGIN + windows->count[d]; i += WIDTH) {
         const uint32_t lanes = lanes_reaching(AT(windows->bound[d] + i), needed);
         if (!lanes) continue;
         extent[0] = LESSER(extent[0], windows->first[d] + i + __builtin_ctz(lanes));
         extent[1] = windows->first[d] + i + 31 - __builtin_clz(lanes);
     }
+}
+
+/* A bit for each of WIDTH points whose weights could reach a power, if every detector were at its loudest. */
+INLINE uint32_t weigh_enough(const Sky *sky, const int detectors, const Windows *windows, int64_t first_point, float power) {
+    floats sum = {0}, norm = {0};
+    for (int d = 0; d < detectors; d++) {
+        const floats weight = AT(sky->sizes + d * (sky->points + PADDING) + first_point) * windows->sigma[d];
+        sum += weight * windows->most[d], norm += weight * weight;
+    }
+    return lanes_reaching(sum * sum, norm * power);
 }
 
 INLINE int visit_with(const int detectors, const Sky *sky, const Windows *windows, const Visit *visit, Best *best) {
@@ -121,7 +136,9 @@ INLINE int visit_with(const int detectors, const Sky *sky, const Windows *window
             const ints lag = INTS_AT(shifts + d * (sky->points + PADDING)) - INTS_AT(shifts + base * (sky->points + PADDING));
             fits &= (lag >= extents[d][0] - extents[base][1]) & (lag <= extents[d][1] - extents[base][0]);
         }
-        for (uint32_t lanes = lanes_set(fits); lanes; lanes &= lanes - 1) {
+        uint32_t lanes = lanes_set(fits);
+        if (lanes && sky->circular) lanes &= weigh_enough(sky, detectors, windows, first, least_power);
+        for (; lanes; lanes &= lanes - 1) {
             const int64_t point = first + __builtin_ctz(lanes);
             const int64_t start = visit->start - (visit->anchor < 0 ? 0 : shift_of(sky, visit->anchor, point));
             for (int64_t time = start; time < start + visit->samples; time += WIDTH) {

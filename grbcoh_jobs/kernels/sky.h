@@ -4,19 +4,20 @@
 
 #include "series.h"
 
-enum { DELAY_TAPS = 4, ROOM = LONGEST_WINDOW + PADDING };
+enum { DELAY_TAPS = 4, MARGIN = 2 * PADDING, ROOM = LONGEST_WINDOW + 3 * MARGIN };
 
 typedef struct {
     const int32_t *shifts;    /* [detector][points + PADDING]: whole trigger-grid samples of delay from the central point */
     const cfloat *delay_taps; /* [point][detector][DELAY_TAPS]: the rest of the delay, conjugated */
     const cfloat *response;   /* [point][detector]: F+ + i Fx */
-    const float *sizes;       /* [point][detector]: its magnitude */
+    const float *sizes;       /* [detector][points + PADDING]: its magnitude */
     int64_t points, circular;
     double gain;              /* by which an SNR between two samples can exceed the greater of them */
     double weakest_polarization;
 } Sky;
 
-/* Each detector's SNR around one moment, from the trigger grid's sample `first` on. */
+/* Each detector's SNR around one moment, from the trigger grid's sample `first` on. It is 0 in a MARGIN at each
+ * end, which `count` leaves out. */
 typedef struct {
     int64_t first[MAX_DETECTORS], count[MAX_DETECTORS];
     float sigma[MAX_DETECTORS], most[MAX_DETECTORS];

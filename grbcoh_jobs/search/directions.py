@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from grbcoh_jobs.sky.network import Network
 
 # Between two samples of the trigger grid, a loud SNR exceeds the greater of them by less than this.
 GAIN_BETWEEN_SAMPLES = 1.04
+DELAY_BAND_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,16 @@ class SkyTable:
         return cls(*(np.concatenate([getattr(table, column.name) for table in tables]) for column in fields(cls)))
 
     def layout(self, circular: bool) -> layouts.Layout:
+        def by_detector(values: np.ndarray, dtype: type) -> np.ndarray:
+            rows: np.ndarray = np.zeros((values.shape[1], len(values) + layouts.PADDING), dtype)
+            rows[:, : len(values)] = values.T
+            return rows
+
         return layouts.Sky(
-            shifts=np.pad(np.floor(self.delay_samples.T), ((0, 0), (0, layouts.PADDING))).astype(np.int32, order="C"),
+            shifts=by_detector(np.floor(self.delay_samples), np.int32),
             delay_taps=self.delay_taps,
             response=self.response.astype(np.complex64),
-            sizes=np.abs(self.response).astype(np.float32),
+            sizes=by_detector(np.abs(self.response), np.float32),
             points=len(self.directions),
             circular=circular,
             gain=GAIN_BETWEEN_SAMPLES,
@@ -65,10 +71,15 @@ class SkyTables:
 
     @cached_property
     def points(self) -> SkyTable:
-        return self._tabulate(self.grid.points)
+        """In an order that keeps like delays together, so that few vectors of points suit any one candidate."""
+        table = self._tabulate(self.grid.points)
+        lags = table.delay_samples - table.delay_samples[:, :1]
+        return table[np.lexsort((lags[:, -1], *(lags[:, :-1] // DELAY_BAND_SAMPLES).T))]
 
     def around(self, points: list[int]) -> SkyTable:
         """The same number for each point, one after another."""
         for point in set(points) - self._refinements.keys():
-            self._refinements[point] = self._tabulate(self.grid.refinements(np.array([point]))[0])
+            self._refinements[point] = self._tabulate(
+                replace(self.grid, points=self.points.directions).refinements(np.array([point]))[0]
+            )
         return SkyTable.joined([self._refinements[point] for point in points])

@@ -12,12 +12,12 @@ import numpy as np
 
 from grbcoh_jobs.search import statistics
 from grbcoh_jobs.search.bank_test import BankTestTemplates
+from grbcoh_jobs.search.bars import Bars
 from grbcoh_jobs.search.candidates import CandidateFinder
 from grbcoh_jobs.search.chisq import ChisqTests
 from grbcoh_jobs.search.directions import SkyTables
 from grbcoh_jobs.search.filter import ReferenceFilter
 from grbcoh_jobs.search.gate import Gate
-from grbcoh_jobs.search.bars import Bars
 from grbcoh_jobs.search.peaks import PeakFinder, Peaks
 from grbcoh_jobs.search.ranking import Standings, rank_triggers
 from grbcoh_jobs.search.ratios import BandPower
@@ -141,7 +141,9 @@ class CoherentSearch:
                 )
 
     def _series(self, batch: Group, references: ReferenceFilter, workspace: Workspace) -> TemplateSeries:
-        return TemplateSeries(batch, references, self._series_tables(batch.reference.band), workspace, self.settings.chisq_bins)
+        return TemplateSeries(
+            batch, references, self._series_tables(batch.reference.band), workspace, self.settings.chisq_bins
+        )
 
     def _records(self, peaks: Peaks, templates: np.ndarray, stretches: Stretches) -> np.ndarray:
         triggers = np.zeros(len(peaks.rows), trigger_dtype(len(self.network.ifos)))

@@ -23,7 +23,7 @@ LOUD_SHARE = 0.85
 # With a floor, the gate is set for triggers this much louder: about the median trial's.
 FLOOR_LEAD_SNR = 0.1
 # A template's autocorrelation over the flanks of a peak, against that where they start.
-SIDELOBE_SHARE = 0.6
+SIDELOBE_SHARE = 0.5
 # In a patch, a detector leaves a row to another that is this much louder.
 CLEAR_LEAD_SNR = 0.25
 PATTERNS = 32
@@ -88,7 +88,12 @@ class Gate:
         sigma = scanned.sigma
         allowances, detectors = np.zeros(len(sigma), layouts.ALLOWANCE), sigma.shape[1]
         slack = SLACK_SIGMAS * np.sqrt(np.maximum(1 / scanned.squared_match - 1, 0)) + LEAST_SLACK
-        for name, values in ("sigma", sigma), ("slack", slack), ("power_scale", scanned.power_scale), ("sidelobe", scanned.flank_correlation * SIDELOBE_SHARE):
+        for name, values in (
+            ("sigma", sigma),
+            ("slack", slack),
+            ("power_scale", scanned.power_scale),
+            ("sidelobe", scanned.flank_correlation * SIDELOBE_SHARE),
+        ):
             allowances[name][:, :detectors] = values
         # The greatest weight of each detector, and the coherent SNR of detectors that all have an SNR of 1.
         allowances["most_weight"], most = 1, np.sqrt(detectors)

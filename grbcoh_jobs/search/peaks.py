@@ -9,12 +9,11 @@ import numpy as np
 from grbcoh_jobs import kernels
 from grbcoh_jobs.kernels import layouts
 from grbcoh_jobs.search import statistics
+from grbcoh_jobs.search.bars import MAX_REFINEMENT_GAIN, Bars
 from grbcoh_jobs.search.candidates import Candidates
 from grbcoh_jobs.search.directions import SkyTable, SkyTables
-from grbcoh_jobs.search.bars import MAX_REFINEMENT_GAIN, Bars
 from grbcoh_jobs.search.series import TemplateSeries
 from grbcoh_jobs.settings import SearchSettings
-
 
 
 @dataclass(frozen=True)

@@ -140,10 +140,17 @@ class Blocks:
         tables, count, rows = self._tables, len(batch), len(self._tables.weights)
         ratios, sums = np.empty((count, self.layout.size, 2), np.int32), np.empty((count, rows + 1), np.float32)
         kernels.scan_ratios(self.layout, batch.tracks, tables.grid.layout, count, rows, tables.weights, ratios, sums)
-        sampled, between, shared, inside, *flank = sums[:, :-1].astype(float).reshape(count, 6, -1).swapaxes(0, 1) + 1e-30
+        sampled, between, shared, inside, *flank = (
+            sums[:, :-1].astype(float).reshape(count, 6, -1).swapaxes(0, 1) + 1e-30
+        )
         squared_norm = inside + tables.squared_norm_beyond(batch)
         squared_match = np.maximum(shared**2 / (between * squared_norm), 1e-3)
         midpoint_gains = (sampled / (4 * between)).astype(np.float32, order="C")
         return ScanRatios(
-            ratios, midpoint_gains, np.sqrt(squared_norm), squared_match, sums[:, -1:] / (sampled * squared_match), np.hypot(*flank) / sampled
+            ratios,
+            midpoint_gains,
+            np.sqrt(squared_norm),
+            squared_match,
+            sums[:, -1:] / (sampled * squared_match),
+            np.hypot(*flank) / sampled,
         )
