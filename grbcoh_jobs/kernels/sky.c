@@ -99,7 +99,7 @@ INLINE floats coherent_power(const Sky *sky, const int detectors, const Windows 
 
 /* The first and last sample at which a detector is loud enough, even with the others at their loudest. */
 INLINE void loud_extent(const Windows *windows, int d, float spare_power, int32_t extent[2]) {
-    const floats needed = filled_with(sqrtf(GREATER(windows->most[d] * windows->most[d] - spare_power, 0)) * 0.9999f + 1e-30f);
+    const floats needed = filled_with(sqrtf(GREATER(windows->most[d] * windows->most[d] - spare_power, 0)) * 0.9999f);
     extent[0] = INT32_MAX / 2, extent[1] = INT32_MIN / 2;
     for (int64_t i = MARGIN; i < MARGIN + windows->count[d]; i += WIDTH) {
         const uint32_t lanes = lanes_reaching(AT(windows->bound[d] + i), needed);

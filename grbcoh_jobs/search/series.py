@@ -22,7 +22,7 @@ from grbcoh_jobs.strain.whitening import Whitener
 SEGMENT_S = 4
 # The share of a template's power that its filter may leave out, for a rough SNR and for an exact one.
 # The SNR's error is about its root.
-TAIL_POWERS = np.array([1e-3, 1e-6], np.float32)
+TAIL_POWERS = np.array([5e-4, 1e-6], np.float32)
 ENVELOPE_HZ = 16
 
 
