@@ -18,7 +18,11 @@ def mixed_bank(f_low_hz):
     return make_bank([2.6, 9, 21, 14], [2.4, 1.6, 3, 11], [0, 0.5, 0, -0.3], f_lower_hz=f_low_hz, approximant=names)
 
 
-def assert_same_loudest(fast, everything, grid):
+def is_at_single_threshold(trigger, settings):
+    return abs(np.sort(trigger["snr"])[-settings.detectors_above_threshold] - settings.single_threshold) < 0.005
+
+
+def assert_same_loudest(fast, everything, grid, settings):
     """Where two triggers, or a trigger and a cut, lie within the tolerance of each other, either outcome is right."""
     identical = 0
     for found, triggers in zip(fast, everything, strict=True):
@@ -29,6 +33,8 @@ def assert_same_loudest(fast, everything, grid):
             identical += winner is None
             continue
         (same,) = [t for t in triggers if t["template"] == found["template"] and abs(t["gps"] - found["gps"]) < 3e-4]
+        if abs(same["gps"] - found["gps"]) > 1e-5 and any(is_at_single_threshold(t, settings) for t in (found, same)):
+            continue  # the peak is where the threshold cuts off a slope
         assert found["coherent_snr"] == pytest.approx(same["coherent_snr"], rel=TOLERANCE / 4)
         point = np.argmax(grid.points @ to_vectors(float(found["ra_deg"]), float(found["dec_deg"])))
         if abs(same["gps"] - found["gps"]) > 1e-5 or (point, found["polarization"]) != (
@@ -75,4 +81,4 @@ def test_same_loudest_trigger_in_each_trial(ifos, run, f_low_hz, polarization, r
     )
 
     assert np.count_nonzero(fast["reweighted_snr"]) > len(fast) / 2
-    assert_same_loudest(fast, slow, grid)
+    assert_same_loudest(fast, slow, grid, search.settings)
