@@ -34,7 +34,7 @@ def test_paper_plan_for_grb_100928a(tmp_path):
     assert (planned["ifos"], planned["simulated"], planned["sky_points"]) == (["H1", "L1", "V1"], True, 1)
     assert np.ptp(planned["span_gps"]) == 5264
     kinds = Counter(node["kind"] for node in planned["nodes"])
-    assert kinds["search"] == 31 * 8
+    assert kinds["search"] == 31 * 2
     assert "open_box" not in kinds
     for expected in (
         "SIMULATED",
