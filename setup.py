@@ -20,7 +20,14 @@ setup(
             sources=sorted(glob("grbcoh_jobs/kernels/*.c")),
             depends=sorted(glob("grbcoh_jobs/kernels/*.h")),
             define_macros=[("MODULE_INIT", f"PyInit__compiled_{bits}")],
-            extra_compile_args=["-O3", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi", *flags],
+            extra_compile_args=[
+                "-O3",
+                "-fno-strict-aliasing",
+                "-fno-math-errno",
+                "-fno-trapping-math",
+                "-Wno-psabi",
+                *flags,
+            ],
             libraries=["m"],
         )
         for bits, flags in FLAGS_BY_BITS.items()

@@ -84,7 +84,9 @@ class Ladders:
             whitened, _ = self.excerpts.conditioned(noise(*signal.span_gps), signal, amplitude)
             for series, scale in zip(whitened, self.scales, strict=True):
                 series.samples[:] *= scale
-            standings = self.search.run(whitened, window_around(signal), self.bank.only(matched.shortlist[:templates]))
+            standings = self.search.run_together(
+                [(whitened, window_around(signal))], self.bank.only(matched.shortlist[:templates])
+            )
             return float(standings.loudest["reweighted_snr"][0])
 
         def statistic_at(snr: float, is_loud: bool) -> float:

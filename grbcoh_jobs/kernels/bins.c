@@ -43,8 +43,7 @@ INLINE const float *segment_spectrum(const Filter *filter, int64_t start) {
     float *spectrum = filter->segment_spectra + slot * 2 * bins;
     if (filter->segment_keys[slot] == start) return spectrum;
     cfloat *values = filter->shape->transformed;
-    memcpy(values, filter->series + start, bins * sizeof *values);
-    inverse_fft(filter->fft, values);
+    inverse_fft_into(filter->fft, filter->series + start, values);
     for (int64_t k = 0; k < bins; k++) {
         const cfloat value = values[-(filter->grid.first_bin + k) & (bins - 1)];
         spectrum[k] = value.re, spectrum[bins + k] = value.im;

@@ -200,10 +200,12 @@ INLINE void second_pass(const Transform *plan, cfloat *out, const int past_cache
     if (past_cache) __sync_synchronize();
 }
 
-void inverse_fft(const Transform *plan, cfloat *values) {
+void inverse_fft_into(const Transform *plan, const cfloat *values, cfloat *out) {
     first_pass(plan, &(Input){values, NULL, NULL, 0, plan->first.length * plan->second.length});
-    second_pass(plan, values, 0);
+    second_pass(plan, out, 0);
 }
+
+void inverse_fft(const Transform *plan, cfloat *values) { inverse_fft_into(plan, values, values); }
 
 /* The inverse FFT of an `Input`, whose template is 0 below `first`, into `out`, which is aligned to 64 bytes.
  * That will not be read soon, so it is written past the cache. */

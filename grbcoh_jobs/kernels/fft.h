@@ -7,5 +7,6 @@ typedef struct Transform Transform;
 
 /* In place and unnormalised. */
 void inverse_fft(const Transform *plan, cfloat *values);
+void inverse_fft_into(const Transform *plan, const cfloat *values, cfloat *out);
 
 #endif

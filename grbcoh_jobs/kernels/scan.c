@@ -1,11 +1,8 @@
 /* Short inverse FFTs in 16 bits. A block is scaled by the sum of its magnitudes, which no partial sum can exceed. */
 #include "scan.h"
 
-#include "fft.h"
-#include "ratio.h"
 #include "shorts.h"
 
-enum { LONGEST = 1024 };
 typedef struct { shorts re, im; } cshorts;
 
 INLINE cshorts add(cshorts a, cshorts b) { return (cshorts){a.re + b.re, a.im + b.im}; }
@@ -37,9 +34,6 @@ INLINE void transform_8(cshorts *x) {
         x[n + 2] = add_i(even[n + 2], odd[n + 2]), x[n + 6] = subtract_i(even[n + 2], odd[n + 2]);
     }
 }
-
-/* Where a bin lies in a tile, so that the first pass reads straight through. */
-INLINE int64_t position_of(int64_t bin, int64_t size) { return (bin % 8 * 8 + bin / 8 % 8) * (size / 64) + bin / 64; }
 
 INLINE void transform_8_products(const int16_t *data, const int32_t *ratio, const int step, cshorts *x) {
     UNROLLED for (int k = 0; k < 8; k++) {
@@ -112,11 +106,6 @@ INLINE void scan_block(const int size, const Scan *scan, const int16_t *data, co
     }
 }
 
-INLINE int16_t *tile_of(const Scan *scan, int64_t slab, int64_t detector, int64_t trial) {
-    const int64_t tile = ((slab * scan->detectors + detector) * scan->trials + trial) / TILE;
-    return scan->spectra + tile * scan->size * 2 * TILE + trial % TILE;
-}
-
 void scan_slab(const Scan *scan, int64_t slab, int64_t templates, const int32_t *ratios, const float *midpoint_gains,
                uint16_t *maps) {
     for (int64_t d = 0; d < scan->detectors; d++)
@@ -129,64 +118,6 @@ void scan_slab(const Scan *scan, int64_t slab, int64_t templates, const int32_t 
                 if (scan->size == LONGEST) scan_block(LONGEST, scan, data, ratio, midpoint_gains[pair], map);
                 else scan_block(LONGEST / 2, scan, data, ratio, midpoint_gains[pair], map);
             }
-}
-
-/* Transform one detector's blocks of a reference's series. A block is `length` samples, a cell `cell_samples`. */
-void fill_tiles(const Scan *scan, const Grid *grid, const Transform *fft, int64_t length, int64_t detector,
-                const cfloat *series, const int64_t *trial_starts) {
-    const int64_t size = scan->size, cell_samples = 2 * length / size;
-    cfloat block[4 * LONGEST] __attribute__((aligned(64)));
-    float re[LONGEST], im[LONGEST], magnitudes[LONGEST + PADDING] = {0};
-    int16_t lanes[TILE][2][LONGEST];
-    for (int64_t slab = 0; slab < scan->slabs; slab++)
-        for (int64_t first = 0; first < scan->used_trials; first += TILE) {
-            const int64_t count = LESSER(TILE, scan->used_trials - first);
-            for (int64_t lane = 0; lane < count; lane++) {
-                const int64_t start = (scan->first_cells[slab] - scan->skipped_cells) * cell_samples;
-                memcpy(block, series + trial_starts[first + lane] + start, length * sizeof *block);
-                inverse_fft(fft, block);
-                for (int64_t k = 0; k < size; k++) {
-                    const cfloat value = block[-(grid->first_bin + k) & (length - 1)];
-                    re[k] = value.re, im[k] = value.im;
-                }
-                for (int64_t k = 0; k < size; k++) magnitudes[k] = sqrtf(re[k] * re[k] + im[k] * im[k]);
-                const float step = GREATER(sum_between(magnitudes, 0, size) / scan->full_scale, 1e-15f), scale = 1 / step;
-                for (int64_t k = 0; k < size; k++) {
-                    lanes[lane][0][k] = (int32_t)(re[k] * scale + 32768.5f) - 32768;
-                    lanes[lane][1][k] = (int32_t)(im[k] * scale + 32768.5f) - 32768;
-                }
-                scan->units[(slab * scan->detectors + detector) * scan->trials + first + lane] =
-                    32768 * (step / length) * (step / length);
-            }
-            int16_t *tile = tile_of(scan, slab, detector, first);
-            for (int64_t k = 0; k < size; k++) {
-                int16_t *bin = tile + 2 * TILE * position_of((grid->first_bin + k - scan->centre_bin) & (size - 1), size);
-                for (int64_t lane = 0; lane < count; lane++) bin[lane] = lanes[lane][0][k], bin[TILE + lane] = lanes[lane][1][k];
-            }
-        }
-}
-
-/* Each template's ratio as the scan takes it, with a greatest magnitude of 1, and the sums of its squared magnitude
- * with each row of `weights`. The last of a template's sums is the square that it was divided by. */
-void scan_ratios(const Scan *scan, const Tracks *tracks, const Grid *grid, int64_t templates, int64_t rows,
-                 const float *weights, int32_t *ratios, float *sums) {
-    const int64_t size = scan->size, shift = (grid->first_bin - scan->centre_bin) & (size - 1);
-    float re[LONGEST + PADDING], im[LONGEST + PADDING], squares[LONGEST];
-    int32_t twins[2 * LONGEST];
-    for (int64_t template = 0; template < templates; template++, ratios += 2 * size, sums += rows + 1) {
-        make_ratio(tracks, grid, template, re, im);
-        floats most = filled_with(1e-20f);
-        for (int64_t k = 0; k < size; k += WIDTH) {
-            AT(squares + k) = AT(re + k) * AT(re + k) + AT(im + k) * AT(im + k);
-            most = greater_floats(AT(squares + k), most);
-        }
-        sums[rows] = greatest_of(most);
-        for (int64_t row = 0; row < rows; row++) sums[row] = dot(squares, weights + row * size, size);
-        const float scale = 32767 / sqrtf(sums[rows]);
-        for (int64_t k = 0; k < size; k++) twins[2 * k] = twin_of(re[k] * scale), twins[2 * k + 1] = twin_of(im[k] * scale);
-        memcpy(ratios + 2 * shift, twins, 2 * (size - shift) * sizeof *twins);
-        memcpy(ratios, twins + 2 * (size - shift), 2 * shift * sizeof *twins);
-    }
 }
 
 /* For each template, the greatest power of the first trial in the first detector. `map` has room for one template's. */

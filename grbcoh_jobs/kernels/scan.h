@@ -5,6 +5,7 @@
 #include "simd.h"
 
 enum { TILE = 32 }; /* trials that are transformed together, one in each lane */
+enum { LONGEST = 1024 }; /* of the two sizes of block; the other is half that */
 
 /* A slab is one FFT block of every trial, at the same place in each. Slides never join two slabs. */
 typedef struct {
@@ -18,6 +19,14 @@ typedef struct {
     int64_t centre_bin;                     /* moved to 0, so that neighbouring samples are in phase */
     double full_scale;                      /* the most that a sample can reach; midpoints clip above 2^14 */
 } Scan;
+
+/* Where a bin lies in a tile, so that the first pass reads straight through. */
+INLINE int64_t position_of(int64_t bin, int64_t size) { return (bin % 8 * 8 + bin / 8 % 8) * (size / 64) + bin / 64; }
+
+INLINE int16_t *tile_of(const Scan *scan, int64_t slab, int64_t detector, int64_t trial) {
+    const int64_t tile = ((slab * scan->detectors + detector) * scan->trials + trial) / TILE;
+    return scan->spectra + tile * scan->size * 2 * TILE + trial % TILE;
+}
 
 /* Fill the maps, [template][detector][trials / SHORT_WIDTH][cells][SHORT_WIDTH], of one slab. */
 void scan_slab(const Scan *scan, int64_t slab, int64_t templates, const int32_t *ratios, const float *midpoint_gains,

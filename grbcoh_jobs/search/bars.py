@@ -15,8 +15,8 @@ TIE_MARGIN = 0.9999
 class Bars:
     """For each row, the coherent SNR that a peak needs ``on_grid``, and ``when_refined``."""
 
-    def __init__(self, to_beat: np.ndarray, floor: float, refines: bool, settings: SearchSettings) -> None:
-        self.floor, self._refines, self._settings = floor, refines, settings
+    def __init__(self, to_beat: np.ndarray, refines: bool, settings: SearchSettings) -> None:
+        self._refines, self._settings = refines, settings
         self.on_grid, self.when_refined = np.zeros((2, len(to_beat)), np.float32)
         self.raise_to(to_beat, np.arange(len(to_beat)))
 

@@ -56,8 +56,8 @@ class Candidates:
 class CandidateFinder:
     """For one set of stretches. The bars may rise at any time."""
 
-    def __init__(self, stretches: Stretches, gate: Gate, bars: Bars) -> None:
-        self._gate, self.gate_layout, cell = gate, gate.layout(stretches, bars), gate.cell_samples
+    def __init__(self, stretches: Stretches, gate: Gate, gate_layout: layouts.Layout, bars: Bars) -> None:
+        self._gate, self.gate_layout, cell = gate, gate_layout, gate.cell_samples
         # An arrival within an eighth of a cell of a cell's edge shows there nearly as well.
         lags = ((gate.lags + np.array([cell // 8, cell - 1 - cell // 8])) // cell).astype(np.int32)
         self._pairing = _pairing(stretches, lags, bars.on_grid)

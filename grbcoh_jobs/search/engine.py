@@ -25,7 +25,7 @@ from grbcoh_jobs.search.references import KNOT_RATIO, Band, Group, GroupedBank
 from grbcoh_jobs.search.scan import ScanTables
 from grbcoh_jobs.search.series import DetectorSeries, SeriesTables, TemplateSeries, Workspace
 from grbcoh_jobs.search.trials import Stretches, Trials
-from grbcoh_jobs.search.triggers import POLARIZATIONS, trigger_dtype
+from grbcoh_jobs.search.triggers import POLARIZATIONS, Cut, trigger_dtype
 from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.sky.grid import SkyGrid
 from grbcoh_jobs.sky.network import Network
@@ -85,7 +85,19 @@ class CoherentSearch:
         self, whitened: Sequence[TimeSeries], trials: Trials, bank: Bank, so_far: Standings | None = None
     ) -> Standings:
         """The loudest trigger of each row of ``trials.sources``. It does not depend on the order of the bank."""
-        return self.run_together([(whitened, trials)], bank, so_far)
+        standings = self.run_together([(whitened, trials)], bank := self.grouped(bank), so_far)
+        if len(trials.sources) == 1 and not (
+            standings.loudest["coherent_snr"][0] or standings.loudest_cut["coherent_snr"][0]
+        ):
+            standings.loudest_cut[:] = self._sifted_out(Stretches.of([(whitened, trials)]), bank)
+        return standings
+
+    def _sifted_out(self, stretches: Stretches, bank: Bank) -> np.ndarray:
+        """To say why a lone trial is empty: the loudest trigger that the gate took for a glitch, and so never tested."""
+        unsifted = Standings(*stretches.sources.shape)
+        deque(self.batches(stretches, bank, unsifted, sifts_glitches=False), maxlen=0)
+        unsifted.loudest["cut"] = Cut.FREQUENCY_BINS
+        return np.where(unsifted.loudest["coherent_snr"] > 0, unsifted.loudest, unsifted.loudest_cut)
 
     def run_together(
         self, excerpts: Sequence[tuple[Sequence[TimeSeries], Trials]], bank: Bank, so_far: Standings | None = None
@@ -101,15 +113,19 @@ class CoherentSearch:
         for templates in self.batches(Stretches.of([(whitened, trials)]), bank, standings):
             yield from templates["id"].tolist()
 
-    def batches(self, stretches: Stretches, bank: Bank, standings: Standings) -> Iterator[np.ndarray]:
+    def batches(
+        self, stretches: Stretches, bank: Bank, standings: Standings, sifts_glitches: bool = True
+    ) -> Iterator[np.ndarray]:
         """Enter the templates' triggers in ``standings``, yielding some templates at a time when they are done."""
         if not len(stretches.sources):
             return
         settings, standings.floor = self.settings, self.floor
-        bars = Bars(standings.to_beat(), self.floor, bool(self._sky.grid.refine_radius_rad), settings)
+        bars = Bars(standings.to_beat(), bool(self._sky.grid.refine_radius_rad), settings)
         references = ReferenceFilter(stretches, self.whiteners, self.central_delays_s)
         scanner, workspace = (
-            CandidateFinder(stretches, self._gate, bars),
+            CandidateFinder(
+                stretches, self._gate, self._gate.layout(stretches, self.floor, bars, sifts_glitches), bars
+            ),
             Workspace(references.rate_hz),
         )
         finder = PeakFinder(self._sky, scanner.gate_layout, stretches.sources, bars, settings)

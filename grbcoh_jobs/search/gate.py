@@ -61,9 +61,9 @@ class Gate:
         """The inverse of gate.h's ``cell_start``."""
         return (sample + self.cell_samples * 3 // 8) // self.cell_samples
 
-    def layout(self, stretches: Stretches, bars: Bars) -> layouts.Layout:
-        least_snr = float(bars.needed_on_grid(np.array(bars.floor + FLOOR_LEAD_SNR if bars.floor else 0)))
-        least_counted = max(bars.floor, self._settings.bins_cut * self._settings.coherent_threshold)
+    def layout(self, stretches: Stretches, floor: float, bars: Bars, sifts_glitches: bool) -> layouts.Layout:
+        least_snr = float(bars.needed_on_grid(np.array(floor + FLOOR_LEAD_SNR if floor else 0)))
+        least_counted = max(floor, self._settings.bins_cut * self._settings.coherent_threshold)
         return layouts.Gate(
             patterns=np.ascontiguousarray(self._patterns.T, np.float32),
             sensitivity=stretches.sensitivity,
@@ -78,7 +78,7 @@ class Gate:
             cell_samples=self.cell_samples,
             least_snr=least_snr,
             single_snr=self._settings.single_threshold,
-            least_statistic=least_counted,
+            least_statistic=least_counted if sifts_glitches else 0,
             loud_share=LOUD_SHARE,
             checked_share=CHECKED_SHARE,
             single_share=SINGLE_SHARE,

@@ -209,5 +209,6 @@ class GroupedBank:
     def chunks(self, count: int) -> list[np.ndarray]:
         """Parts that cost alike, and share few references."""
         sizes = np.diff(self._starts)
-        costs = np.cumsum(np.repeat(1 + REFERENCE_COST / sizes, sizes))
-        return np.split(self.templates, np.searchsorted(costs, np.arange(1, count) / count * costs[-1], side="right"))
+        costs = np.repeat(1 + REFERENCE_COST / sizes, sizes)
+        middles = (np.cumsum(costs) - costs / 2) / costs.sum()
+        return np.split(self.templates, np.searchsorted(middles, np.arange(1, count) / count, side="right"))

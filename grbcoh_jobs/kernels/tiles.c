@@ -1,0 +1,81 @@
+/* What the scan multiplies, in 16 bits: the spectra of a reference's blocks, and each template's ratio. */
+#include "fft.h"
+#include "ratio.h"
+#include "scan.h"
+#include "shorts.h"
+
+/* One block's spectrum in the scan's band, as a real and an imaginary part in each word. Returns one count's worth. */
+INLINE float quantise_block(const Scan *scan, const Grid *grid, const Transform *fft, int64_t length, const cfloat *block,
+                            uint32_t *restrict words) {
+    /* The inverse transform has the bins backwards. Its start is repeated after its end, so that they never wrap. */
+    cfloat transformed[5 * LONGEST] __attribute__((aligned(64)));
+    float magnitudes[LONGEST + PADDING];
+    const int64_t size = scan->size, lowest = -(grid->first_bin + size - 1) & (length - 1);
+    inverse_fft_into(fft, block, transformed);
+    memcpy(transformed + length, transformed, GREATER(lowest + size - length, 0) * sizeof *transformed);
+    const cfloat *restrict bins = transformed + lowest;
+    for (int64_t k = 0; k < size; k++) magnitudes[k] = sqrtf(power(bins[k]));
+    AT(magnitudes + size) = (floats){0};
+    const float step = GREATER(sum_between(magnitudes, 0, size) / scan->full_scale, 1e-15f), scale = 1 / step;
+    for (int64_t k = 0; k < size; k++) {
+        const uint32_t re = (int32_t)(bins[k].re * scale + 32768.5f) - 32768, im = (int32_t)(bins[k].im * scale + 32768.5f) - 32768;
+        words[k] = (re & 0xffff) | im << 16;
+    }
+    return step / length;
+}
+
+enum { ROW = LONGEST + 16 }; /* so that a column of words does not fall on one cache set */
+
+INLINE void store_column(const uint32_t *words, int64_t count, int16_t *restrict bin) {
+    if (count < TILE) {
+        for (int lane = 0; lane < count; lane++) bin[lane] = words[lane * ROW], bin[TILE + lane] = words[lane * ROW] >> 16;
+        return;
+    }
+    uint32_t column[TILE];
+    for (int lane = 0; lane < TILE; lane += WIDTH) AT(column + lane) = gathered((const float *)words + lane * ROW, INTS_AT(LANE_NUMBERS) * ROW);
+    for (int lane = 0; lane < TILE; lane++) bin[lane] = column[lane], bin[TILE + lane] = column[lane] >> 16;
+}
+
+/* Transform one detector's blocks of a reference's series, each of `length` samples. */
+void fill_tiles(const Scan *scan, const Grid *grid, const Transform *fft, int64_t length, int64_t detector,
+                const cfloat *series, const int64_t *trial_starts) {
+    const int64_t size = scan->size, cell_samples = 2 * length / size;
+    uint32_t words[TILE][ROW];
+    for (int64_t first = 0; first < scan->used_trials; first += TILE)
+        for (int64_t slab = 0; slab < scan->slabs; slab++) {
+            const int64_t count = LESSER(TILE, scan->used_trials - first);
+            const int64_t start = (scan->first_cells[slab] - scan->skipped_cells) * cell_samples;
+            for (int64_t lane = 0; lane < count; lane++) {
+                const float step = quantise_block(scan, grid, fft, length, series + trial_starts[first + lane] + start, words[lane]);
+                scan->units[(slab * scan->detectors + detector) * scan->trials + first + lane] = 32768 * step * step;
+            }
+            int16_t *tile = tile_of(scan, slab, detector, first);
+            for (int64_t k = 0; k < size; k++) {
+                int16_t *restrict bin = tile + 2 * TILE * position_of((grid->first_bin + size - 1 - k - scan->centre_bin) & (size - 1), size);
+                store_column(&words[0][k], count, bin);
+            }
+        }
+}
+
+/* Each template's ratio as the scan takes it, with a greatest magnitude of 1, and the sums of its squared magnitude
+ * with each row of `weights`. The last of a template's sums is the square that it was divided by. */
+void scan_ratios(const Scan *scan, const Tracks *tracks, const Grid *grid, int64_t templates, int64_t rows,
+                 const float *weights, int32_t *ratios, float *sums) {
+    const int64_t size = scan->size, shift = (grid->first_bin - scan->centre_bin) & (size - 1);
+    float re[LONGEST + PADDING], im[LONGEST + PADDING], squares[LONGEST];
+    int32_t twins[2 * LONGEST];
+    for (int64_t template = 0; template < templates; template++, ratios += 2 * size, sums += rows + 1) {
+        make_ratio(tracks, grid, template, re, im);
+        floats most = filled_with(1e-20f);
+        for (int64_t k = 0; k < size; k += WIDTH) {
+            AT(squares + k) = AT(re + k) * AT(re + k) + AT(im + k) * AT(im + k);
+            most = greater_floats(AT(squares + k), most);
+        }
+        sums[rows] = greatest_of(most);
+        for (int64_t row = 0; row < rows; row++) sums[row] = dot(squares, weights + row * size, size);
+        const float scale = 32767 / sqrtf(sums[rows]);
+        for (int64_t k = 0; k < size; k++) twins[2 * k] = twin_of(re[k] * scale), twins[2 * k + 1] = twin_of(im[k] * scale);
+        memcpy(ratios + 2 * shift, twins, 2 * (size - shift) * sizeof *twins);
+        memcpy(ratios, twins + 2 * (size - shift), 2 * shift * sizeof *twins);
+    }
+}

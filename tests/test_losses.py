@@ -1,0 +1,155 @@
+"""What the gate loses, against the plain reference. `GRBCOH_SIGNALS=1500` gives the validation page's figures.
+
+Each scene has a signal in every trial, drawn evenly in volume, and is searched with one template that they nearly
+match. In a real bank a signal has several chances.
+"""
+
+import os
+from dataclasses import dataclass
+from itertools import count
+
+import h5py
+import numpy as np
+import pytest
+from reference import Detector, lal_template, reference_triggers
+from scenes import GPS, HLV, TEST_TEMPLATES, Scene
+from scipy import optimize, special, stats
+
+from grbcoh_jobs.bank.templates import durations_s, make_bank
+from grbcoh_jobs.search.engine import CoherentSearch, Trials
+from grbcoh_jobs.settings import SearchSettings
+from grbcoh_jobs.sky.grid import SkyGrid
+from grbcoh_jobs.sky.sphere import to_ra_dec_deg
+from grbcoh_jobs.strain.bandpass import band_pass
+from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
+from grbcoh_jobs.strain.whitening import Whitener, median_psd
+
+SIGNALS = int(os.environ.get("GRBCOH_SIGNALS", 100))
+TRIAL_S, FAINTEST_SNR, LOUDEST_SNR = 3, 5, 60
+# The advanced bank's floors, and how far above them its median trial lies.
+POINT_FLOOR, PATCH_FLOOR, MEDIAN_ABOVE_FLOOR = 6.12, 6.7, 0.13
+BNS, NSBH = ((1.2, 2), (1.2, 1.6), 0.05), ((4, 20), (1.2, 2.8), 0.9)
+
+
+@dataclass(frozen=True)
+class Case:
+    run: str
+    ifos: tuple
+    binaries: tuple  # ranges of the two masses, and the largest spin
+    floor: float
+    radius_deg: float = 0
+    f_low_hz: float = 30
+    approximant: str = "IMRPhenomXAS"
+    duration_s: int = 236
+    detectors_needed: int = 2
+
+
+CASES = {
+    "S6, no floor": Case("S6", HLV, ((1.4, 20), (1, 3), 0), 0, f_low_hz=40, approximant="TaylorF2"),
+    "O2, BNS": Case("O2", ("H1", "L1"), BNS, POINT_FLOOR, approximant="TaylorF2"),
+    "O3, NSBH, patch": Case("O3", HLV, NSBH, PATCH_FLOOR, radius_deg=5),
+    "O4, one detector enough": Case("O4", ("L1", "V1"), NSBH, PATCH_FLOOR, detectors_needed=1),
+    "O4, heavy": Case("O4", HLV, ((25, 80), (5, 40), 0.9), POINT_FLOOR),
+    "O5, spins above 0.9": Case("O5", HLV, ((8, 25), (1, 3), -0.998), POINT_FLOOR),
+    "O5, from 10 Hz": Case("O5", ("H1", "L1"), ((6, 15), (2.5, 3), 0.9), POINT_FLOOR, f_low_hz=10, duration_s=490),
+    "joined real noise, patch": Case("real", ("H1", "L1"), NSBH, PATCH_FLOOR, radius_deg=8),
+}
+
+
+def real_noise(samples, ifo, case, number):
+    """Whitened by its own spectrum, ungated, and moved to the scene's time."""
+    with h5py.File(next((samples / "joined-noise").glob(f"?-{ifo}_*"))) as file:
+        raw = TimeSeries(file["strain/Strain"][()] / STRAIN_UNIT, 0, 2048)
+    start = 8 + number * 211 % (raw.end_gps - case.duration_s - 16)
+    strain = band_pass(raw.between, start, start + case.duration_s, SearchSettings(f_low_hz=case.f_low_hz)).faded()
+    psd = median_psd(raw, 8, np.arange(8, raw.end_gps - 16, 8))
+    whitener = Whitener.from_psd(psd, 2048, (case.f_low_hz, 1000), 8)
+    return TimeSeries(whitener.whiten(strain).samples, int(GPS) + 10 - case.duration_s, 2048), whitener
+
+
+def draw_template(case, rng):
+    (mass1, mass2), spin = (np.exp(rng.uniform(*np.log(each))) for each in case.binaries[:2]), case.binaries[2]
+    spin = rng.uniform(-spin, spin) if spin >= 0 else rng.uniform(0.9, -spin) * rng.choice([-1, 1])
+    return make_bank(mass1, mass2, spin, f_lower_hz=case.f_low_hz, approximant=case.approximant)
+
+
+def add_signals(whitened, detectors, template, trials, rng):
+    """Each has a phase error that costs up to 3% of its match. Returns their optimal SNRs."""
+    snrs = FAINTEST_SNR * rng.uniform((FAINTEST_SNR / LOUDEST_SNR) ** 3, 1, trials.count) ** (-1 / 3)
+    frequencies, length_s = detectors[0].frequencies, detectors[0].length_s
+    whites, sigmas = zip(*(d.unit(lal_template(template, length_s, 1000)) for d in detectors), strict=True)
+    error = np.cos(rng.uniform(2, 5) * np.log(frequencies + 1) + rng.uniform(0, 7))
+    amplitudes = np.zeros((len(detectors), length_s * 4096), complex)
+    for trial, snr in enumerate(snrs):
+        point, cosine = rng.integers(len(detectors[0].delays)), rng.uniform(np.cos(np.pi / 6), 1) * rng.choice([-1, 1])
+        plus, cross = np.array([d.patterns[point] for d in detectors]).T
+        seen = np.array(sigmas) * (plus * (1 + cosine**2) / 2 - 1j * cross * cosine) * np.exp(2j * np.pi * rng.random())
+        time_s = trials.start_gps - whitened[0].start_gps + (trial + rng.uniform(0.01, 0.99)) * TRIAL_S
+        for row, d, amplitude in zip(amplitudes, detectors, snr * seen / np.linalg.norm(seen), strict=True):
+            row[round((time_s + d.delays[point]) * 4096)] = amplitude
+    size = rng.uniform(0, 0.34)
+    for series, white, row in zip(whitened, whites, amplitudes, strict=True):
+        spectrum = white * np.exp(1j * size * error) * np.fft.fft(row)[: len(white)]
+        series.samples[:] += np.fft.irfft(spectrum)[: len(series.samples)] * np.sqrt(2 * 2048)
+    return snrs
+
+
+def both_searches(case, number, samples):
+    """For each signal of a scene: its optimal SNR, and the statistic from the fast search and from the plain one."""
+    rng, is_real = np.random.default_rng([number, *case.run.encode()]), case.run == "real"
+    scene = Scene(case.ifos, case.duration_s, "O3" if is_real else case.run, number + 1, case.f_low_hz)
+    whitened, whiteners = scene.whitened(), scene.whiteners
+    if is_real:
+        whitened, whiteners = zip(*(real_noise(samples, ifo, case, number) for ifo in case.ifos), strict=True)
+    bank, grid = draw_template(case, rng), SkyGrid(scene.grid(case.radius_deg).points)
+    stretches = int((case.duration_s - durations_s(bank)[0] - 16) // TRIAL_S)
+    sources = np.tile(np.arange(stretches)[:, None], len(case.ifos))
+    trials, directions = (
+        Trials(GPS + 1 - TRIAL_S * stretches, TRIAL_S, stretches, sources),
+        np.radians(to_ra_dec_deg(grid.points)).T,
+    )
+    detectors = [
+        Detector(*each, GPS, trials.start_gps, directions) for each in zip(case.ifos, whitened, whiteners, strict=True)
+    ]
+    snrs = add_signals(whitened, detectors, bank[0], trials, rng)
+    # The two tests that only cut are small, since the gate knows nothing of them and the reference is slow.
+    settings = scene.settings(
+        auto_chisq_points=2, auto_cut=0, bank_cut=0, detectors_above_threshold=case.detectors_needed
+    )
+    search = CoherentSearch(scene.network, grid, whiteners, TEST_TEMPLATES[:1], settings, case.floor)
+    fast = search.run(whitened, trials, bank).loudest["reweighted_snr"]
+    plain = reference_triggers(
+        case.ifos, whitened, whiteners, GPS, directions, trials, bank, TEST_TEMPLATES[:1], settings
+    )
+    winners = [max((t["reweighted_snr"] for t in each if t["margin"] >= 1), default=0) for each in plain]
+    return np.column_stack([snrs, fast, winners])
+
+
+def half_found_snr(snrs, is_found):
+    def cost(fit):
+        return -np.sum(special.log_ndtr(np.where(is_found, 1, -1) * fit[1] * np.log(snrs / fit[0])))
+
+    return optimize.minimize(cost, [7, 6], method="Nelder-Mead").x[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_signals_above_the_median_trial_are_rarely_lost(name, request):
+    case, found = CASES[name], np.zeros((0, 3))
+    samples = request.getfixturevalue("samples") if case.run == "real" else None
+    median = case.floor + MEDIAN_ABOVE_FLOOR if case.floor else 1e-9
+    for number in count():
+        found = np.concatenate([found, both_searches(case, number, samples)])
+        if np.sum(found[:, 2] >= median) >= SIGNALS:
+            break
+    snrs, fast, plain = found.T
+    ratios = fast[plain >= median] / plain[plain >= median]
+    lost, differences = int(np.sum(ratios < 0.99)), np.abs(ratios[ratios >= 0.99] - 1)
+    distance_ratio = half_found_snr(snrs, plain >= median) / half_found_snr(snrs, fast >= median)
+    print(
+        f"{name}: {lost} of {len(ratios)} lost, {np.sum(ratios == 0)} of them wholly; the others differ by "
+        f"{np.median(differences):.3%}, and {np.sum(differences > 0.01)} by over 1%; 50% distance {distance_ratio - 1:+.2%}"
+    )
+    assert stats.binom.sf(lost - 1, len(ratios), 1 / 200) > 0.01
+    assert np.quantile(differences, 0.99) < 0.01
+    assert distance_ratio == pytest.approx(1, abs=0.01)
