@@ -19,10 +19,12 @@ import pyfftw
 import scipy.fft
 
 from benchmarks import peers
+from benchmarks.core import STRETCHES, dense_stretches
 from benchmarks.peers import PROGRAMS, Cost, measure
-from grbcoh_jobs.bank.templates import split_bank, spread_sample
+from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
-from grbcoh_jobs.settings import SimulationSettings
+from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.settings import SearchSettings, SimulationSettings
 from grbcoh_jobs.sky.sphere import to_ra_dec_deg
 from grbcoh_jobs.strain.simulation import SimulatedDetector
 
@@ -84,7 +86,7 @@ def write_frames(folder: Path, glitch_snrs: Sequence[float]) -> list[Path]:
 
 
 class Bench:
-    """The files that all cases share. Every bank is an even sample of the paper's."""
+    """The files that all cases share. Every bank is some stretches of the paper's, or a sparse sample of it."""
 
     def __init__(self, out: Path) -> None:
         self.out, paper = out, out / "paper"
@@ -92,22 +94,23 @@ class Bench:
         self.one_off["placing its bank"] = job(paper, "bank")
         self.one_off["planning 100,000 nodes"] = plan(out / "huge", *BURST, "--bank-chunks", 3226)
         with h5py.File(paper / "work/bank/bank.h5") as file:
-            self.bank = split_bank(file["templates"][()], 1)[0]
+            self.bank = GroupedBank.of(file["templates"][()], SearchSettings()).templates
         tests = spread_sample(self.bank, 10)
         peers.write_banks(out, "tests", np.column_stack([tests["mass1"], tests["mass2"]]))
         self.frames, self.glitchy_frames = write_frames(out, ()), write_frames(out / "glitchy", GLITCH_SNRS)
 
-    def sample(self, size: int, f_lower_hz: int = 40) -> str:
-        name = f"bank{size}-{f_lower_hz}Hz"
+    def sample(self, size: int, f_lower_hz: int = 40, is_sparse: bool = False) -> str:
+        name = f"bank{size}-{f_lower_hz}Hz{'-sparse' * is_sparse}"
         if not (self.out / f"{name}.hdf").exists():
-            chosen = self.bank[((np.arange(size) + 0.5) / size * len(self.bank)).astype(int)]
+            evenly = self.bank[((np.arange(size) + 0.5) / size * len(self.bank)).astype(int)]
+            chosen = evenly if is_sparse or size % STRETCHES else dense_stretches(self.bank, size)
             peers.write_banks(self.out, name, np.column_stack([chosen["mass1"], chosen["mass2"]]), f_lower_hz)
         return name
 
     def ours(self, name: str, sizes: tuple[int, int], *words: object, long_slides: int = 0, f_low_hz: int = 40) -> Case:
         """A search node. Only trials that it searched count as analysed: not the buffer, nor the padding."""
         for size in sizes:
-            folder, bank = self.out / f"{name}{size}", f"{self.sample(size, f_low_hz)}.hdf"
+            folder, bank = self.out / f"{name}{size}", f"{self.sample(size, f_low_hz, name == 'sparse')}.hdf"
             plan(
                 folder,
                 *BURST,
@@ -140,13 +143,11 @@ class Bench:
 
 
 def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
-    on_frames, sizes, span_sizes = ["--strain", *bench.frames], (30, 330), (10, 70)
+    on_frames, sizes, span_sizes = ["--strain", *bench.frames], (200, 2200), (40, 440)
     cases = {
         "grbcoh, 1 point": bench.ours("point", sizes, *on_frames),
         "grbcoh, patch": bench.ours("patch", sizes, *on_frames, "--sky-error", PATCH_DEG / 3),
-        "grbcoh, patch of ten times the area": bench.ours(
-            "wide", span_sizes, *on_frames, "--sky-error", PATCH_DEG / 3 * np.sqrt(10)
-        ),
+        "grbcoh, 1 point, sparse bank": bench.ours("sparse", (8, 48), *on_frames),
         "grbcoh, 1 point, glitches": bench.ours("glitchy", sizes, "--strain", *bench.glitchy_frames),
         "grbcoh, paper's span, no long slides": bench.ours("unslid", span_sizes),
         "grbcoh, paper's span, 30 long slides": bench.ours("slid", span_sizes, long_slides=30),
@@ -213,8 +214,8 @@ def main() -> None:
         for name, case in cases.items():
             case.repeat()
             print(f"so far, {name}: {case.summary()['marginal_ms']:.3g} ms", file=sys.stderr)
-    bench.one_off["merging 31 long slides"] = job(bench.out / "slid70", "merge", "--long-slides", *range(31))
-    bench.one_off["their background"] = job(bench.out / "slid70", "background")
+    bench.one_off["merging 31 long slides"] = job(bench.out / "slid440", "merge", "--long-slides", *range(31))
+    bench.one_off["their background"] = job(bench.out / "slid440", "background")
     bench.one_off |= from_10_hz(bench.out)
 
     print(
@@ -229,10 +230,8 @@ def main() -> None:
         *(f"| {name} | {cost.cpu_s:.1f} | {cost.peak_memory_mb:.0f} |" for name, cost in bench.one_off.items()),
         sep="\n",
     )
-    patch, wide = (
-        json.loads((bench.out / name / "plan.json").read_text())["sky_points"] for name in ("patch30", "wide10")
-    )
-    print(f"\nThe paper's bank has {len(bench.bank):,} templates, and the patches {patch} and {wide} points.")
+    points = json.loads((bench.out / "patch200" / "plan.json").read_text())["sky_points"]
+    print(f"\nThe paper's bank has {len(bench.bank):,} templates, and the patch {points} points.")
 
 
 if __name__ == "__main__":

@@ -204,7 +204,7 @@ class SearchSettings(Model):
         0,
         "Share of trials in Gaussian noise that the floor on the statistic leaves empty; 0 for no floor",
         ge=0,
-        le=0.4,
+        le=0.3,
     )
 
     @property

@@ -148,7 +148,8 @@ def test_signals_above_the_median_trial_are_rarely_lost(name, request):
     distance_ratio = half_found_snr(snrs, plain >= median) / half_found_snr(snrs, fast >= median)
     print(
         f"{name}: {lost} of {len(ratios)} lost, {np.sum(ratios == 0)} of them wholly; the others differ by "
-        f"{np.median(differences):.3%}, and {np.sum(differences > 0.01)} by over 1%; 50% distance {distance_ratio - 1:+.2%}"
+        f"{np.median(differences):.3%}, and {np.sum(differences > 0.01)} by over 1%; "
+        f"50% distance {distance_ratio - 1:+.2%}"
     )
     assert stats.binom.sf(lost - 1, len(ratios), 1 / 200) > 0.01
     assert np.quantile(differences, 0.99) < 0.01

@@ -1,28 +1,33 @@
-"""A plan's CPU time, from rates measured as docs/performance.md describes. Expect a factor of two on other machines."""
+"""A plan's CPU time, from rates measured as docs/performance.md describes. Other processors differ by up to twice."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import trial_counts
-from grbcoh_jobs.bank.waveforms import INTERPOLATED_MODELS
-from grbcoh_jobs.injections.recovery import FEWEST_TEMPLATES
+from grbcoh_jobs.bank.waveforms import has_sparse_form
 
 if TYPE_CHECKING:
     from grbcoh.planning import Plan
 
-FILTER_S_PER_DETECTOR_SECOND = 6e-6
-PEAK_SEARCH_S_PER_TRIAL = 5e-8
-SKY_POINTS_PER_DOUBLING = 4
-LALSIMULATION_TEMPLATE_S = 0.05
-START_S_PER_DETECTOR_SECOND = 1.2e-4
-INJECTION_S, INJECTION_S_PER_TEMPLATE = 0.2, 0.9e-3
-# Ladders add a match with each of those templates, and their rungs.
-LADDER_S, LADDER_S_PER_TEMPLATE = 0.4, 0.3e-3
-NARROWED_SHARE = 0.07
+# For each second of each detector's data, in each pass.
+SCAN_S, REFERENCE_S, START_S = 4e-7, 1e-5, 1.2e-4
+REFERENCES_PER_TEMPLATE_SECOND = 3.5
+# Candidates, for each trial: of one template at one point and a threshold of 6; and of any bank down to its floor.
+CANDIDATES_S, FLOORED_CANDIDATES_S = 7e-8, 6e-3
+SKY_POINTS_PER_DOUBLING, FLOORED_SKY_POINTS_PER_DOUBLING = 13, 1500
+REAL_NOISE_FACTOR = 1.4
+# For each template, in each job that takes it in.
+GROUPING_S, SAMPLED_GROUPING_S = 2.2e-5, 2e-3
+# An injection's own cost, then that for each second of the longest template, and for each template of the bank.
+INJECTION_S, LADDER_S = (0.06, 1.5e-3, 2.7e-6), (0.15, 3e-3, 1e-6)
+# Placing and checking the bank, and measuring the floor, for each template; and conditioning, for each second.
+SPINNING_BANK_S, FLOOR_S, CONDITION_S = 1.1e-3, 1.5e-4, 1.2e-3
 SPINNING_TEMPLATES_PER_LATTICE_ONE = 16
 
 
@@ -31,6 +36,7 @@ class Cost:
     background_s: float
     packed_background_s: float
     injections_s: float
+    preparation_s: float = 0
 
 
 def _bank_size(plan: Plan) -> int:
@@ -54,23 +60,46 @@ def _bank_size(plan: Plan) -> int:
     return round(estimate_bank_size(region, bins.astype(float), inverse_psd) * spin_factor)
 
 
+def _data_s(analysis: Analysis) -> int:
+    return len(analysis.ifos) * (analysis.timeline.end_gps - analysis.timeline.start_gps)
+
+
+def _candidates_s(analysis: Analysis, templates: int) -> float:
+    """For each trial."""
+    search, points = analysis.settings.search, analysis.sky_points - 1
+    rate = math.exp((6**2 - search.coherent_threshold**2) / 2) * (1 + points / SKY_POINTS_PER_DOUBLING)
+    # Without a floor, each chunk's loudest trigger so far is one.
+    floors = 1 if search.empty_trial_share else 4 * analysis.settings.bank.chunks
+    floored_s = FLOORED_CANDIDATES_S * (1 + points / FLOORED_SKY_POINTS_PER_DOUBLING) * floors
+    return min(templates * rate * CANDIDATES_S, floored_s) * analysis.timeline.trial_s / 6
+
+
+def search_time_s(analysis: Analysis, templates: int, passes: int) -> float:
+    """Of all search nodes, less their start."""
+    lightest, heaviest = analysis.chirp_mass_range
+    spread_s = analysis.timeline.longest_template_s * (1 - (lightest / heaviest) ** (5 / 3))
+    references = min(templates, 1 + REFERENCES_PER_TEMPLATE_SECOND * spread_s)
+    filtering_s = passes * _data_s(analysis) * (templates * SCAN_S + references * REFERENCE_S)
+    in_gaussian_noise_s = filtering_s + trial_counts(analysis)["total"] * _candidates_s(analysis, templates)
+    return in_gaussian_noise_s * (1 if analysis.simulated else REAL_NOISE_FACTOR)
+
+
 def estimate_cost(plan: Plan) -> Cost:
     analysis, settings, templates = plan.analysis, plan.analysis.settings, _bank_size(plan)
-    data_s = len(analysis.ifos) * (analysis.timeline.end_gps - analysis.timeline.start_gps)
-    from_lalsimulation = (
-        0
-        if plan.user_bank is None
-        else int(np.sum(~np.isin(plan.user_bank["approximant"], [b"TaylorF2", *INTERPOLATED_MODELS])))
+    sampled = 0 if plan.user_bank is None else int(np.sum(~has_sparse_form(plan.user_bank)))
+    grouping_s = templates * GROUPING_S + sampled * SAMPLED_GROUPING_S
+
+    def background_s(passes: int) -> float:
+        starts_s = passes * (settings.bank.chunks * _data_s(analysis) * START_S + grouping_s)
+        return starts_s + search_time_s(analysis, templates, passes)
+
+    rates = np.add(INJECTION_S, np.multiply(LADDER_S, settings.injections.ladders))
+    each_s = float(rates @ (1, analysis.timeline.longest_template_s, templates))
+    parts = [len(part) for name in settings.injections.sets for _, part in analysis.injection_parts(name)]
+    per_template_s = SPINNING_BANK_S * bool(analysis.bank_bands) + FLOOR_S * bool(settings.search.empty_trial_share)
+    return Cost(
+        background_s(len(analysis.long_slide_groups)),
+        background_s(1),
+        sum(parts) * each_s + len(parts) * grouping_s,
+        _data_s(analysis) * CONDITION_S + templates * per_template_s + grouping_s,
     )
-    pass_s = data_s * (templates * FILTER_S_PER_DETECTOR_SECOND + settings.bank.chunks * START_S_PER_DETECTOR_SECOND)
-    pass_s += from_lalsimulation * LALSIMULATION_TEMPLATE_S
-    sky_factor = 1 + (analysis.sky_points - 1) / SKY_POINTS_PER_DOUBLING
-    peaks_s = templates * trial_counts(analysis)["total"] * sky_factor * PEAK_SEARCH_S_PER_TRIAL
-    tried = min(
-        templates, max(FEWEST_TEMPLATES, NARROWED_SHARE * (settings.injections.template_window or 1) * templates)
-    )
-    injections = sum(each.count for each in settings.injections.sets.values())
-    passes = len(analysis.long_slide_groups)
-    each_s = INJECTION_S + tried * INJECTION_S_PER_TEMPLATE
-    each_s += (LADDER_S + tried * LADDER_S_PER_TEMPLATE) * settings.injections.ladders
-    return Cost(passes * pass_s + peaks_s, pass_s + peaks_s, injections * each_s)

@@ -7,14 +7,16 @@ from grbcoh_jobs.analysis import Analysis
 
 # Python with LAL, and the fixed tables of a job.
 BASE_MEMORY_MB, BASE_DISK_MB = 600, 100
-# A search holds each second of each detector three times: whitened, as spectra and as SNR.
+# A search holds each second of each detector four times: whitened, as spectra, and as a reference's series and blocks.
 SEARCH_MB_PER_SAMPLE = 20e-6
+# An inject node holds that many copies, and the signal, of the strain around 32 injections.
+INJECT_MB_PER_SAMPLE, INJECTION_PAD_S = 32 * 24e-6, 40
 # Templates, their tables and an injection's waveforms, in FFT blocks a few times as long as the longest.
 MB_PER_TEMPLATE_SECOND = 1.0
 MB_PER_TRIAL, DISK_MB_PER_TRIAL = 500e-6, 250e-6
 SPINNING_BANK_MB = 600
 CONTAINER_DISK_MB = 3000
-_READS_STRAIN = ("condition", "search", "inject", "follow_up", "open_box")
+_READS_STRAIN = ("condition", "floor", "search", "inject", "follow_up", "open_box")
 _HOLDS_ALL_TRIALS = (
     "search",
     "gather",
@@ -51,7 +53,10 @@ def memory_mb(kind: str, analysis: Analysis, site: Site) -> int:
         needed += MB_PER_TEMPLATE_SECOND * analysis.timeline.longest_template_s
     if kind == "condition" and any(file.channel for file in analysis.strain_files):
         needed += 4 * max(_strain_mb(analysis))  # frames are unpacked whole, two at a time
-    if kind in ("bank", "verify", "inject") and not analysis.settings.bank.is_lattice:
+    if kind == "inject":
+        excerpt_s = analysis.timeline.longest_template_s + INJECTION_PAD_S
+        needed += INJECT_MB_PER_SAMPLE * len(analysis.ifos) * excerpt_s * analysis.settings.search.sample_rate_hz
+    if kind in ("bank", "split", "verify", "floor", "inject", "follow_up") and not analysis.settings.bank.is_lattice:
         needed += SPINNING_BANK_MB
     return site.memory_mb.get(kind, round(needed))
 

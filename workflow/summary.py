@@ -20,7 +20,7 @@ from grbcoh_jobs.strain.observing_runs import run_at
 if TYPE_CHECKING:
     from grbcoh.planning import Plan
     from grbcoh_jobs.analysis import Timeline
-    from grbcoh_jobs.settings import InjectionSettings
+    from grbcoh_jobs.settings import InjectionSettings, SearchSettings
 
 
 def _table(rows: dict[str, str]) -> list[str]:
@@ -65,7 +65,17 @@ def _describe_vetoes(timeline: Timeline) -> str:
 
 def _describe_injections(settings: InjectionSettings) -> str:
     counts = ", ".join(f"{each.count} {name}" for name, each in settings.sets.items())
+    counts += " (with templates near each one's chirp mass only)" if counts and settings.template_window else ""
     return f"{counts}; {describe_cosmology(settings.cosmology)}" if counts else "none"
+
+
+def _describe_floor(search: SearchSettings) -> str:
+    if not search.empty_trial_share:
+        return f"none: every trigger above coherent SNR {search.coherent_threshold:g} counts"
+    return (
+        f"to be measured: triggers quieter than {1 - search.empty_trial_share:.0%} of Gaussian trials do not count, "
+        "so an on-source without a louder one has p = 1"
+    )
 
 
 def _duration(seconds: float) -> str:
@@ -74,7 +84,7 @@ def _duration(seconds: float) -> str:
 
 def _describe_cost(plan: Plan) -> str:
     cost = estimate_cost(plan)
-    text = f"about {_duration(cost.background_s)} for the background"
+    text = f"about {_duration(cost.preparation_s)} to prepare, {_duration(cost.background_s)} for the background"
     text += f" and {_duration(cost.injections_s)} for injections" if cost.injections_s else ""
     if _duration(cost.packed_background_s) != _duration(cost.background_s):
         text += f";\n{'':14}--slides-per-job all, or `grbcoh run`, brings the background down to "
@@ -99,6 +109,7 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         "on-source": f"{timeline.trial_s} s from GPS {timeline.on_source_start_gps:.3f}",
         "buffer": f"{timeline.buffer_trials} trials each side",
         "search": f"{settings.search.polarization}, {settings.search.f_low_hz:g} to {settings.search.f_high_hz:g} Hz",
+        "floor": _describe_floor(settings.search),
         "sky": f"{analysis.sky_points} point{'s' * (analysis.sky_points != 1)} for {analysis.sky_description}",
         "bank": _describe_bank(plan),
         "slides": f"{settings.slides.short} short in each of {settings.slides.long} long and the unslid",

@@ -92,6 +92,14 @@ def enough_trials(trials: int) -> Check:
     return Check("There are enough trials", "background", trials >= ENOUGH_TRIALS, reach)
 
 
+def floor_is_low(summary: Mapping[str, Any]) -> Check:
+    """The search is only shown to keep what ranks above the median trial, so that trial must not be empty."""
+    filled = summary["trials_with_trigger"] / max(summary["trials"]["total"], 1)
+    finding = f"Triggers below a re-weighted SNR of {summary['floor']:.2f} do not count; {filled:.0%} of trials have one above."
+    advice = "" if filled > 0.5 else " Larger p-values than that read 1; lower search.empty_trial_share to have them."
+    return Check("The floor is below the median trial", "background", filled > 0.5, finding + advice)
+
+
 def on_source_noise(noise: Mapping[str, Any], analysis: Analysis) -> Check:
     """``noise`` has each detector's ``level`` and each set's ``reach_ratio``, both 1 where the on-source is typical."""
     levels, reaches = noise["level"], {name: ratio for name, ratio in noise["reach_ratio"].items() if ratio is not None}

@@ -80,6 +80,8 @@ class Report:
             checks.bank_coverage(self._bank_check["fitting_factor"], self._analysis.settings.bank.min_match),
             checks.enough_trials(self._summary["trials"]["total"]),
         ]
+        if self._summary.get("floor"):
+            made.append(checks.floor_is_low(self._summary))
         if self._result and "on_source_noise" in self._result:
             made.append(checks.on_source_noise(self._result["on_source_noise"], self._analysis))
         false_alarms = background_plots.false_alarms(self._background, _event_snr(self._result))

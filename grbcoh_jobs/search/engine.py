@@ -93,7 +93,7 @@ class CoherentSearch:
         return standings
 
     def _sifted_out(self, stretches: Stretches, bank: Bank) -> np.ndarray:
-        """To say why a lone trial is empty: the loudest trigger that the gate took for a glitch, and so never tested."""
+        """To say why a lone trial is empty: the loudest trigger that the gate took for a glitch."""
         unsifted = Standings(*stretches.sources.shape)
         deque(self.batches(stretches, bank, unsifted, sifts_glitches=False), maxlen=0)
         unsifted.loudest["cut"] = Cut.FREQUENCY_BINS
