@@ -1,22 +1,81 @@
 """What the first release stored still opens, and its runs can be finished."""
 
 import json
+import re
+import shutil
 import tarfile
+from contextlib import chdir
 from pathlib import Path
 
+import numpy as np
 import pytest
 from notices import voevent
-from runs import grbcoh, read_json, run_here
+from runs import background, grbcoh, read_arrays, read_json, run_here
 from test_listener import listen  # noqa: F401
 
 from grbcoh import api
+from grbcoh.run_folder import RunFolder
+from grbcoh_jobs import cli as job_cli
+
+FINISHED = "finished-by-the-release"
 
 
-def unpacked(folder):
-    """The archive holds the plan, inputs and results that the release wrote, without the work folder."""
-    with tarfile.open(Path(__file__).with_name("data") / "run-format-1.tar.xz") as archive:
+def unpacked(folder, name="run-format-1"):
+    """The first archive holds the plan, inputs and results that the release wrote, without the work folder."""
+    with tarfile.open(Path(__file__).with_name("data") / f"{name}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     return folder
+
+
+def half_run(folder):
+    """The release had done some searches and injections, and was stopped in another search.
+
+    The archive leaves out the conditioned strain, for its size. It holds the results that the release went on to get.
+    """
+    with chdir(unpacked(folder, "half-run-format-1")):
+        assert [job_cli.main(["condition", "--ifo", ifo]) for ifo in ("H1", "L1")] == [0, 0]
+    return folder
+
+
+def assert_finishes_as_the_release_did(folder):
+    assert grbcoh("open-box", folder) == 0
+    ours, theirs = (
+        each["trial_statistic"] for each in (background(folder), read_arrays(folder, f"{FINISHED}/background.h5"))
+    )
+    assert np.count_nonzero(theirs) > len(theirs) / 2
+    assert np.mean(np.isclose(ours, theirs, rtol=0.01)) > 0.97
+    ours, theirs = (read_json(folder, f"{place}/open-box.json") for place in ("results", FINISHED))
+    assert ours["event"]["reweighted_snr"] == pytest.approx(theirs["event"]["reweighted_snr"], rel=0.01)
+    assert (ours["p_value"], ours["floor"]) == (theirs["p_value"], 0)
+    ours, theirs = (read_arrays(folder, f"{place}/injections-bns.h5")["recovered"] for place in ("results", FINISHED))
+    assert ours["trigger"]["reweighted_snr"] == pytest.approx(theirs["trigger"]["reweighted_snr"], rel=0.01)
+
+
+def test_a_half_run_of_format_1_resumes_and_extends(tmp_path, capsys):
+    folder = half_run(tmp_path / "run")
+    done = {path: path.read_bytes() for path in (folder / "work").rglob("*.h5")}
+    run_here(folder, skip=())
+    assert "resumed the on-source search from a checkpoint" in capsys.readouterr().out
+    assert_finishes_as_the_release_did(folder)
+    before = background(folder)["triggers"]
+    assert grbcoh("extend", folder, "--injections", 8) == 0
+    assert len(api.load(run_here(folder)).injections("bns")) == 8
+    assert np.array_equal(background(folder)["triggers"], before)
+    assert all(path.read_bytes() == content for path, content in done.items())
+
+
+@pytest.mark.slow
+def test_the_dag_that_the_release_planned_still_runs(tmp_path):
+    folder = unpacked(tmp_path / "run", "half-run-format-1")
+    for begun in "work", "checkpoints":
+        shutil.rmtree(folder / begun)
+    # Its submit files transfer only what its own graph declared.
+    planned = {node["name"]: node["parents"] for node in read_json(folder, "plan.json")["nodes"]}
+    assert RunFolder.open(folder).graph.parents == planned
+    commands = re.findall(r'ARGS="(.*)"', (folder / "grbcoh.dag").read_text())
+    with chdir(folder):
+        assert [job_cli.main(command.split()) for command in commands] == [0] * len(planned)
+    assert_finishes_as_the_release_did(folder)
 
 
 def test_a_run_of_format_1(tmp_path):

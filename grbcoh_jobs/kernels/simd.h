@@ -155,9 +155,11 @@ INLINE float dot(const float *first, const float *second, int64_t count) {
     return sum_of(sum);
 }
 
+/* Unless the count is a multiple of WIDTH, the values need PADDING. */
 INLINE float sum_between(const float *values, int64_t first, int64_t end) {
     floats sum = {0};
     for (; first + WIDTH <= end; first += WIDTH) sum += AT(values + first);
+    if (first >= end) return sum_of(sum);
     return sum_of(sum + (floats)((ints)AT(values + first) & (INTS_AT(LANE_NUMBERS) < (int32_t)(end - first))));
 }
 

@@ -9,13 +9,12 @@ INLINE float quantise_block(const Scan *scan, const Grid *grid, const Transform 
                             uint32_t *restrict words) {
     /* The inverse transform has the bins backwards. Its start is repeated after its end, so that they never wrap. */
     cfloat transformed[5 * LONGEST] __attribute__((aligned(64)));
-    float magnitudes[LONGEST + PADDING];
+    float magnitudes[LONGEST];
     const int64_t size = scan->size, lowest = -(grid->first_bin + size - 1) & (length - 1);
     inverse_fft_into(fft, block, transformed);
     memcpy(transformed + length, transformed, GREATER(lowest + size - length, 0) * sizeof *transformed);
     const cfloat *restrict bins = transformed + lowest;
     for (int64_t k = 0; k < size; k++) magnitudes[k] = sqrtf(power(bins[k]));
-    AT(magnitudes + size) = (floats){0};
     const float step = GREATER(sum_between(magnitudes, 0, size) / scan->full_scale, 1e-15f), scale = 1 / step;
     for (int64_t k = 0; k < size; k++) {
         const uint32_t re = (int32_t)(bins[k].re * scale + 32768.5f) - 32768, im = (int32_t)(bins[k].im * scale + 32768.5f) - 32768;

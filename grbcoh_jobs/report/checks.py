@@ -95,7 +95,8 @@ def enough_trials(trials: int) -> Check:
 def floor_is_low(summary: Mapping[str, Any]) -> Check:
     """The search is only shown to keep what ranks above the median trial, so that trial must not be empty."""
     filled = summary["trials_with_trigger"] / max(summary["trials"]["total"], 1)
-    finding = f"Triggers below a re-weighted SNR of {summary['floor']:.2f} do not count; {filled:.0%} of trials have one above."
+    finding = f"Triggers below a re-weighted SNR of {summary['floor']:.2f} do not count; "
+    finding += f"{filled:.0%} of trials have one above."
     advice = "" if filled > 0.5 else " Larger p-values than that read 1; lower search.empty_trial_share to have them."
     return Check("The floor is below the median trial", "background", filled > 0.5, finding + advice)
 

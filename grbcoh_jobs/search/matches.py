@@ -22,6 +22,8 @@ FULL_SCALE = 16000
 BATCH = 256
 # The scan is good to a few percent, so this many times as many of its best get their exact SNR.
 SECOND_LOOKS = 3
+# A large group is scanned only if one in this many of its templates comes near to the power of the best such.
+LARGE_GROUP, THINNING, NEAR_POWER = 256, 8, 0.7
 
 
 class SignalMatcher:
@@ -47,6 +49,16 @@ class SignalMatcher:
                 )
                 yield loudest * scanned.power_scale[:, 0] * scanned.squared_match[:, 0]
 
+    def _promising(self, references: ReferenceFilter, bank: GroupedBank) -> GroupedBank:
+        large = [group for group in bank.groups if len(group) >= LARGE_GROUP]
+        if len(large) < 2:
+            return bank
+        thinned = [group[np.arange(0, len(group), THINNING)] for group in large]
+        powers = np.concatenate([*self._scanned_powers(references, GroupedBank(thinned))])
+        best = np.maximum.reduceat(powers, np.cumsum([0, *map(len, thinned[:-1])]))
+        dropped = {group.reference for group, power in zip(large, best, strict=True) if power < NEAR_POWER * best.max()}
+        return GroupedBank([group for group in bank.groups if group.reference not in dropped])
+
     def _exact_snrs(self, references: ReferenceFilter, bank: GroupedBank) -> Iterator[np.ndarray]:
         lags = np.arange(round(references.stretches.duration_s * references.rate_hz * UPSAMPLING))
         for group in bank.groups:
@@ -65,5 +77,6 @@ class SignalMatcher:
             return bank.templates[np.argsort(-np.concatenate([*scores]), kind="stable")[:number]]
 
         if len(bank.templates) > SECOND_LOOKS * count:
+            bank = self._promising(references, bank)
             bank = bank.only(top(self._scanned_powers(references, bank), SECOND_LOOKS * count))
         return top(self._exact_snrs(references, bank), count)

@@ -1,0 +1,85 @@
+"""Runs with a floor, and injections that are searched for with the whole bank."""
+
+import numpy as np
+import pytest
+from runs import assert_same_results, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
+
+from grbcoh_jobs.nodes.inject import injection_search
+from grbcoh_jobs.products import Run
+from grbcoh_jobs.search.triggers import Cut
+
+SET = "injections__sets__bns__"
+
+
+def words(folder):
+    rng = np.random.default_rng(0)
+    bank = write_bank(folder / "bank.hdf", [6.0, *rng.uniform(5, 12, 199)], [2.0, *rng.uniform(1.5, 3, 199)])
+    bodies = {
+        f"{SET}{body}": f"{{mass_mean={mass}, mass_sigma=0, mass_max=9, spin_max=0}}"
+        for body, mass in (("primary", 6), ("secondary", 2))
+    }
+    return [
+        *("--grb", "100928A", "--ifos", "H1", "L1", "--bank", bank, "--long-slides", 1),
+        *settings(data__span_s=300, search__coherent_threshold=4.5, search__single_threshold=2.5),
+        *settings(search__empty_trial_share=0.25, injections__ladders="false", injections__sets__nsbh__count=0),
+        *settings(**bodies, **{f"{SET}count": 36}),
+    ]
+
+
+@pytest.fixture(scope="module")
+def floored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("floored")
+    return run_here(plan(folder / "run", *words(folder)), skip=())
+
+
+def test_background_on_source_and_injections_share_the_floor(floored):
+    floor, statistic = read_json(floored, "results/floor.json")["floor"], background(floored)["trial_statistic"]
+    assert 4.5 < floor <= statistic[statistic > 0].min()
+    assert 0.1 < np.mean(statistic == 0) < 0.5
+    injected = read_arrays(floored, "results/injections-bns.h5")
+    triggers = injected["recovered"]["trigger"]
+    survivors = triggers["reweighted_snr"][(triggers["cut"] == Cut.NONE) & (triggers["coherent_snr"] > 0)]
+    assert survivors.min() >= floor
+    assert grbcoh("open-box", floored) == 0
+    result = read_json(floored, "results/open-box.json")
+    assert result["floor"] == read_json(floored, "results/background.json")["floor"] == floor
+    assert result["event"] is None or result["event"]["reweighted_snr"] >= floor
+    assert f"re-weighted SNR of {floor:.2f} do not count" in (floored / "report/index.html").read_text()
+
+
+@pytest.mark.slow
+def test_results_do_not_depend_on_the_jobs(floored, tmp_path):
+    split = "--bank-chunks", 3, "--slides-per-job", "all", *settings(injections__per_job=13)
+    other = run_here(plan(tmp_path / "run", *words(tmp_path), *split))
+    assert_same_results(other, floored)
+    assert np.array_equal(*(read_arrays(each, "results/injections-bns.h5")["recovered"] for each in (other, floored)))
+
+
+def recovered_at(run, snr, count, **changes):
+    search, stored = injection_search(run), run.injections("bns")
+    injections = stored[0][:count].copy()
+    injections["distance_mpc"] *= np.linalg.norm(stored[1]["optimal_snr"][:count], axis=1) / snr
+    signals = [search.signal(injection, "SpinTaylorT4") for injection in injections]
+    return search.recover_together(signals, [changes.get("shortlist", search.shortlist(each)) for each in signals])[
+        "trigger"
+    ]
+
+
+def test_an_injection_finds_its_best_template_without_being_told_of_it(floored):
+    run = Run.open(floored)
+    told, misled = recovered_at(run, 20, 3), recovered_at(run, 20, 3, shortlist=run.bank()[-1:])
+    assert np.all(told["reweighted_snr"] > 15)
+    assert np.array_equal(told, misled)
+
+
+def test_the_noises_own_triggers_find_no_injection(floored):
+    """Without this, the bank's triggers in noise would find one in nine."""
+    assert not recovered_at(Run.open(floored), 0.01, 36)["coherent_snr"].any()
+
+
+def test_an_injection_below_the_floor_says_so(floored):
+    run = Run.open(floored)
+    vars(run)["floor"] = 30.0
+    triggers = recovered_at(run, 15, 2)
+    assert triggers["cut"].tolist() == [Cut.FLOOR] * 2
+    assert np.all(triggers["reweighted_snr"] > 10)
