@@ -23,12 +23,13 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.settings import InjectionSettings
 
 OURS = [PROGRAMS / "grbcoh-job"]
 # GRB 190425A's position, at the time of the joined real noise.
 BURST = "--time", 1245000000, "--ra", 315.43, "--dec", -15.21, "--ifos", "H1", "L1", "V1", "--preset", "advanced"
 # These give about 500 and 5,000 points.
-PATCH, WIDE_PATCH = ("--sky-error", 8.5), ("--sky-error", 8.5, "--set", "sky.timing_tolerance_s=0.000158")
+PATCH, WIDE_PATCH = ("--sky-error", 8.7), ("--sky-error", 8.7, "--set", "sky.timing_tolerance_s=0.000158")
 SHORT_SPAN, LONG_SPAN = ("--set", "data.span_s=1050"), ("--set", "data.span_s=52640")
 STRETCHES = 4
 
@@ -155,7 +156,7 @@ def advanced_ratios(bench: Bench, patch: Path, costs: dict[str, Marginal], injec
         patch_s / point_s,
         "at most 1.5",
     )
-    new = [bench.inject(patch, name, 64).cpu_s for name in _sets(patch)]
+    new = [bench.inject(patch, name, InjectionSettings().per_job).cpu_s for name in _sets(patch)]
     old_s = [bench.inject(patch, name, injections, released=True).cpu_s for name in _sets(patch)]
     each, old_each = (", ".join(f"{seconds:.3g}" for seconds in times) + " s" for times in (new, old_s))
     yield _row(
@@ -209,7 +210,7 @@ def growth(bench: Bench, patch: Path, costs: dict[str, Marginal]) -> Iterator[st
         bench.like_point("long", *LONG_SPAN, floor_of=bench.point),
     )
     folders = {"a point": bench.point, "the patch": patch, "ten times the templates": bench.point}
-    costs["ten times the templates"] = bench.search(bench.point, bench.bank, (200, 22000))
+    costs["ten times the templates"] = bench.search(bench.point, bench.bank, (2000, 22000))
     for name, folder, sizes in ("ten times the sky points", wide, (200, 1200)), ("ten times the span", long, (40, 240)):
         folders[name], costs[name] = folder, bench.search(folder, bench.bank, sizes)
     yield "| search node | for each template | the planner's estimate | start | peak memory |\n|---|---|---|---|---|"
@@ -223,7 +224,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="a scratch folder, which is emptied first")
     parser.add_argument("--samples", type=Path, default=os.environ.get("GRBCOH_SAMPLES", "../shared/data"))
-    parser.add_argument("--released-injections", type=int, default=4, help="of each set; some take minutes")
+    parser.add_argument("--released-injections", type=int, default=6, help="of each set; some take minutes")
     args = parser.parse_args()
     shutil.rmtree(args.out, ignore_errors=True)
     args.out.mkdir(parents=True)

@@ -20,7 +20,7 @@ SCAN_S, REFERENCE_S, START_S = 4e-7, 1e-5, 1.2e-4
 REFERENCES_PER_TEMPLATE_SECOND = 3.5
 # Candidates, for each trial: of one template at one point and a threshold of 6; and of any bank down to its floor.
 CANDIDATES_S, FLOORED_CANDIDATES_S = 7e-8, 6e-3
-SKY_POINTS_PER_DOUBLING, FLOORED_SKY_POINTS_PER_DOUBLING = 13, 1500
+SKY_POINTS_PER_DOUBLING, FLOORED_SKY_POINTS = 13, 800
 REAL_NOISE_FACTOR = 1.4
 # For each template, in each job that takes it in.
 GROUPING_S, SAMPLED_GROUPING_S = 2.2e-5, 2e-3
@@ -70,7 +70,7 @@ def _candidates_s(analysis: Analysis, templates: int) -> float:
     rate = math.exp((6**2 - search.coherent_threshold**2) / 2) * (1 + points / SKY_POINTS_PER_DOUBLING)
     # Without a floor, each chunk's loudest trigger so far is one.
     floors = 1 if search.empty_trial_share else 4 * analysis.settings.bank.chunks
-    floored_s = FLOORED_CANDIDATES_S * (1 + points / FLOORED_SKY_POINTS_PER_DOUBLING) * floors
+    floored_s = FLOORED_CANDIDATES_S * math.sqrt(1 + points / FLOORED_SKY_POINTS) * floors
     return min(templates * rate * CANDIDATES_S, floored_s) * analysis.timeline.trial_s / 6
 
 

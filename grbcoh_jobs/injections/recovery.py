@@ -66,11 +66,6 @@ def search_outwards(
     return standings
 
 
-def _best_of(standings: Standings, row: int = 0) -> np.void:
-    """The survivor; failing that the loudest that was cut; failing that zeros."""
-    return (standings.loudest if standings.loudest["coherent_snr"][row] else standings.loudest_cut)[row].copy()
-
-
 @dataclass(frozen=True)
 class _Attempt:
     """A signal in its noise, with the result that is still to get a trigger."""
@@ -159,7 +154,7 @@ class InjectionSearch:
         return np.array([each.result for each in attempts])
 
     def _in_window(self, attempt: _Attempt) -> np.void:
-        return _best_of(search_outwards(self.search, *attempt.excerpt, attempt.signal.templates))
+        return search_outwards(self.search, *attempt.excerpt, attempt.signal.templates).best(0)
 
     def _in_whole_bank(self, attempts: Sequence[_Attempt]) -> Iterator[np.void]:
         """The shortlists go first only to raise the bars, so that a loud signal is not tested in every template."""
@@ -168,28 +163,23 @@ class InjectionSearch:
         standings.loudest[:] = [each.loudest[0] for each in short]
         self.search.run_together([each.excerpt for each in attempts], self.bank, standings)
         for row, (attempt, shortlisted) in enumerate(zip(attempts, short, strict=True)):
-            survivors = standings.loudest[row], shortlisted.loudest[0]
-            cut = max(standings.loudest_cut[row], shortlisted.loudest_cut[0], key=lambda each: each["coherent_snr"])
-            cut = shortlisted.loudest_cut[0] if survivors[0]["coherent_snr"] else cut
-            yield next((each for each in (*survivors, cut) if self._is_own(attempt, each)), attempt.result["trigger"])
+            # The bank's best may be the noise's own, and hide the signal's.
+            own = (each for each in (standings.best(row), shortlisted.best(0)) if self._is_own(attempt, each))
+            yield next(own, attempt.result["trigger"])
 
     def _is_own(self, attempt: _Attempt, trigger: np.void) -> bool:
         """A large bank finds something in much of the noise alone. Such a trigger is there without the signal too."""
-        if (
-            not trigger["coherent_snr"]
-            or np.linalg.norm(attempt.signal.optimal_snr) >= LOUD_SNR <= trigger["coherent_snr"]
-        ):
-            return bool(trigger["coherent_snr"])
+        snr = float(trigger["coherent_snr"])
+        if snr == 0 or min(snr, math.hypot(*attempt.signal.optimal_snr)) >= LOUD_SNR:
+            return snr > 0
         template = self.templates[self.templates["id"] == trigger["template"]]
         noise, _ = self._conditioned(self.excerpts.lengthened(attempt.signal, template), amplitude=0)
-        without = _best_of(
-            self._lenient[Cut.SINGLE_DETECTOR].run(noise, window_around(attempt.signal), self.bank.only(template))
-        )
-        return bool(trigger["coherent_snr"] > OWN_TRIGGER_GAIN * without["coherent_snr"])
+        without = self._lenient[Cut.SINGLE_DETECTOR].run(noise, window_around(attempt.signal), self.bank.only(template))
+        return snr > OWN_TRIGGER_GAIN * float(without.best(0)["coherent_snr"])
 
     def _why_missed(self, attempt: _Attempt) -> np.void:
         for cut, search in self._lenient.items():
-            trigger = _best_of(search.run(*attempt.excerpt, self.bank.only(attempt.shortlist)))
+            trigger = search.run(*attempt.excerpt, self.bank.only(attempt.shortlist)).best(0)
             if trigger["coherent_snr"] and (self._window or self._is_own(attempt, trigger)):
                 trigger["cut"] = trigger["cut"] if cut is Cut.FLOOR and trigger["cut"] else cut
                 return trigger

@@ -13,12 +13,14 @@ static void place_edges(const Filter *filter, int detector, Edge *edges, float *
     const int64_t bins = filter->grid.bins, count = filter->edge_count;
     const float norm = 1 / (filter->shape->sigma[detector] * filter->shape->sigma[detector]);
     float shares[LONGEST_SEGMENT + PADDING], whole[MOST_EDGES];
-    for (int64_t k = 0; k < bins; k++) shares[k] = filter->shape->squares[k] * filter->powers[detector * bins + k] * norm;
+    for (int64_t k = 0; k < bins; k++)
+        shares[k] = filter->shape->squares[k] * filter->powers[detector * bins + k] * norm;
     AT(shares + bins) = (floats){0};
     double below = 0;
     for (int64_t i = 0, k = 0; i < count; i++) {
         const double wanted = (i + 1.0) / (count + 1);
-        for (float block; k + 2 * WIDTH < bins && below + (block = sum_of(AT(shares + k))) < wanted; k += WIDTH) below += block;
+        for (float block; k + 2 * WIDTH < bins && below + (block = sum_of(AT(shares + k))) < wanted; k += WIDTH)
+            below += block;
         for (; k + CUT_BINS < bins && below + shares[k] < wanted; k++) below += shares[k];
         const float edge_bin = k - 0.5 + LESSER((wanted - below) / GREATER(shares[k], 1e-20f), 1);
         Edge *edge = edges + i;
@@ -33,7 +35,8 @@ static void place_edges(const Filter *filter, int detector, Edge *edges, float *
             for (int64_t n = 0, bin = edges[j].first; n < CUT_BINS; n++, bin++)
                 covariance += shares[bin] * edges[j].window[n] * window_at(edge, bin);
             for (int64_t n = 0; n < j; n++) covariance -= (double)factor[i * count + n] * factor[j * count + n];
-            factor[i * count + j] = i == j ? sqrt(GREATER(covariance, ROUNDING_VARIANCE)) : covariance / factor[j * count + j];
+            factor[i * count + j] =
+                i == j ? sqrt(GREATER(covariance, ROUNDING_VARIANCE)) : covariance / factor[j * count + j];
         }
     }
 }
@@ -60,7 +63,8 @@ static void split_snr(const Filter *filter, int detector, int64_t trial, int64_t
     const int64_t time = filter->trial_starts[trial] * UPSAMPLING + sample;
     const int64_t start = (time / UPSAMPLING + step / 2) / step * step - bins / 2, offset = time - start * UPSAMPLING;
     const float *spectrum = segment_spectrum(filter, detector * filter->series_length + start);
-    const float scale = 1 / (filter->shape->sigma[detector] * bins), *ratio_re = filter->shape->re, *ratio_im = filter->shape->im;
+    const float scale = 1 / (filter->shape->sigma[detector] * bins), *ratio_re = filter->shape->re,
+                *ratio_im = filter->shape->im;
     /* The time's phase factor is a short table times one factor for each run of bins. */
     float turn_re[RUN + LONGEST_SEGMENT / RUN], turn_im[RUN + LONGEST_SEGMENT / RUN];
     for (int i = 0; i < RUN + bins / RUN; i++) {
@@ -71,7 +75,8 @@ static void split_snr(const Filter *filter, int detector, int64_t trial, int64_t
     for (int64_t first = 0; first < bins; first += RUN) {
         const cfloat of_run = {turn_re[RUN + first / RUN] * scale, turn_im[RUN + first / RUN] * scale};
         for (int64_t i = 0, k = first; i < RUN; i++, k++) {
-            const cfloat filtered = times((cfloat){spectrum[k], spectrum[bins + k]}, (cfloat){ratio_re[k], ratio_im[k]});
+            const cfloat filtered =
+                times((cfloat){spectrum[k], spectrum[bins + k]}, (cfloat){ratio_re[k], ratio_im[k]});
             const cfloat term = times(filtered, times((cfloat){turn_re[i], turn_im[i]}, of_run));
             re[k] = term.re, im[k] = term.im;
         }
@@ -79,7 +84,8 @@ static void split_snr(const Filter *filter, int detector, int64_t trial, int64_t
 }
 
 /* One part, real or imaginary, of the residuals; `out` is that part of complex numbers. */
-static void decorrelate(const float *terms, int64_t bins, int64_t count, const Edge *edges, const float *factor, float *out) {
+static void decorrelate(const float *terms, int64_t bins, int64_t count, const Edge *edges, const float *factor,
+                        float *out) {
     float below[MOST_EDGES], sum = 0;
     for (int64_t i = 0; i < count; i++) {
         below[i] = sum += sum_between(terms, i ? edges[i - 1].first : 0, edges[i].first);
@@ -94,7 +100,8 @@ static void decorrelate(const float *terms, int64_t bins, int64_t count, const E
 }
 
 static void residuals_at(const Filter *filter, int detector, int64_t trial, int64_t sample, cfloat *residuals) {
-    float re[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64))), im[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64)));
+    float re[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64))),
+        im[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64)));
     Bins *bins = filter->shape->bins + detector;
     if (!bins->is_placed) place_edges(filter, detector, bins->edges, bins->factor), bins->is_placed = 1;
     split_snr(filter, detector, trial, sample, re, im);

@@ -25,7 +25,8 @@ INLINE void take_best(const Sky *sky, int detectors, const Windows *windows, con
 INLINE void shift_range(const Sky *sky, int detector, int64_t first_point, int64_t end_point, int64_t range[2]) {
     range[0] = INT32_MAX, range[1] = INT32_MIN;
     for (int64_t point = first_point; point < end_point; point++)
-        range[0] = LESSER(range[0], shift_of(sky, detector, point)), range[1] = GREATER(range[1], shift_of(sky, detector, point));
+        range[0] = LESSER(range[0], shift_of(sky, detector, point)),
+        range[1] = GREATER(range[1], shift_of(sky, detector, point));
 }
 
 INLINE int64_t arrival(const Gate *gate, const Candidate *candidate, int detector, int is_last) {
@@ -59,7 +60,7 @@ static int seed_passes(const Filter *filter, const Gate *gate, const Allowance *
     return bears_chisq(gate, allowance, candidate, (last->chisq - 1) * snr * snr);
 }
 
-/* Replace the scan's estimates by better ones, the seed's and then the loudest, while the gate lets the candidate by. */
+/* Replace the scan's estimates by better ones, the seed's and then the loudest, while the gate stays open. */
 static float checked_ceiling(const Filter *filter, const Gate *gate, const Allowance *allowance, Candidate candidate,
                              const int32_t *trials, float bar_snr) {
     const int detectors = gate->detectors;
@@ -70,7 +71,8 @@ static float checked_ceiling(const Filter *filter, const Gate *gate, const Allow
     }
     float ceiling = candidate.ceiling_snr;
     for (int checked = 0, next = candidate.seed; next >= 0 && ceiling >= bar_snr;) {
-        candidate.snr[next] = loudest_between(filter, next, trials[next], arrival(gate, &candidate, next, 0), arrival(gate, &candidate, next, 1));
+        candidate.snr[next] = loudest_between(filter, next, trials[next], arrival(gate, &candidate, next, 0),
+                                              arrival(gate, &candidate, next, 1));
         slack[next] *= gate->checked_share, checked |= 1 << next, next = -1;
         const float lowered = ceiling_snr(gate, candidate.snr, slack, sigma);
         ceiling = LESSER(ceiling, lowered);
@@ -83,7 +85,8 @@ static float checked_ceiling(const Filter *filter, const Gate *gate, const Allow
 INLINE void weigh_detectors(const Filter *filter, const Gate *gate, const Candidate *candidate, const int32_t *trials,
                             Windows *windows) {
     for (int d = 0; d < gate->detectors; d++)
-        windows->sigma[d] = filter->shape->sigma[d] * sensitivity_at(gate, d, trials[d], cell_start(gate, candidate->cell));
+        windows->sigma[d] =
+            filter->shape->sigma[d] * sensitivity_at(gate, d, trials[d], cell_start(gate, candidate->cell));
 }
 
 /* The gate's last stage: most candidates that are loud enough turn out not to be in phase for any direction. */
@@ -91,9 +94,11 @@ INLINE int is_roughly_coherent(const Filter *filter, const Gate *gate, const Sky
                                const Candidate *candidate, const int32_t *trials, Visit visit, Windows *windows) {
     float slack = 0;
     for (int d = 0; d < gate->detectors; d++) slack = GREATER(slack, allowance->slack[d] * gate->checked_share);
-    visit.least_snr = GREATER(gate->least_snr - slack, 1e-3), visit.single_snr = GREATER(gate->single_snr - slack * gate->single_share, 0);
+    visit.least_snr = GREATER(gate->least_snr - slack, 1e-3);
+    visit.single_snr = GREATER(gate->single_snr - slack * gate->single_share, 0);
     for (int d = 0; d < gate->detectors; d++)
-        fill_window(filter, ROUGH, sky, d, trials[d], arrival(gate, candidate, d, 0), arrival(gate, candidate, d, 1), windows);
+        fill_window(filter, ROUGH, sky, d, trials[d], arrival(gate, candidate, d, 0), arrival(gate, candidate, d, 1),
+                    windows);
     return visit_points(sky, windows, &visit, NULL);
 }
 
@@ -127,8 +132,10 @@ static int64_t keep_maxima(Times *list, int64_t trial_samples, int64_t found, in
     for (const Peak *here = list->times, *after = here; here < end; before = here, here = after) {
         while (after < end && after->row == here->row && after->sample == here->sample) after++;
         if (here->sample < 0 || here->sample >= trial_samples) continue;
-        if (before && before->row == here->row && before->sample == here->sample - 1 && before->power >= here->power) continue;
-        if (after < end && after->row == here->row && after->sample == here->sample + 1 && after->power > here->power) continue;
+        if (before && before->row == here->row && before->sample == here->sample - 1 && before->power >= here->power)
+            continue;
+        if (after < end && after->row == here->row && after->sample == here->sample + 1 && after->power > here->power)
+            continue;
         if (found < capacity) peaks[found] = *here;
         found++;
     }
@@ -158,7 +165,9 @@ int64_t find_peaks(const Filter *filter, const Gate *gate, const Sky *sky, const
             const Candidate *soon = each + CANDIDATES_AHEAD, *later = soon + CANDIDATES_AHEAD;
             __builtin_prefetch(sources + (int64_t)later->row * detectors), __builtin_prefetch(bar_snr + later->row);
             for (int d = 0; d < detectors; d++)
-                if (soon->snr[d] > LOUD_PART * soon->snr[soon->seed]) fetch_between(filter, d, sources[(int64_t)soon->row * detectors + d], arrival(gate, soon, d, 0), arrival(gate, soon, d, 1));
+                if (soon->snr[d] > LOUD_PART * soon->snr[soon->seed])
+                    fetch_between(filter, d, sources[(int64_t)soon->row * detectors + d], arrival(gate, soon, d, 0),
+                                  arrival(gate, soon, d, 1));
         }
         const int32_t *trials = sources + (int64_t)each->row * detectors;
         const Allowance *allowance = allowances + each->template;
@@ -173,7 +182,8 @@ int64_t find_peaks(const Filter *filter, const Gate *gate, const Sky *sky, const
         visit.start -= visit.samples / 2, visit.samples *= 2;
         for (int d = 0; d < detectors; d++) {
             const int32_t *lags = gate->lags + 2 * (each->seed * detectors + d);
-            fill_window(filter, EXACT, sky, d, trials[d], visit.start + lags[0], visit.start + visit.samples - 1 + lags[1], &windows);
+            fill_window(filter, EXACT, sky, d, trials[d], visit.start + lags[0],
+                        visit.start + visit.samples - 1 + lags[1], &windows);
         }
         best.first = visit.start - shifts[each->seed][1];
         best.count = shifts[each->seed][1] - shifts[each->seed][0] + visit.samples;

@@ -14,7 +14,7 @@ typedef int32_t ivec __attribute__((vector_size(32)));
 #define LOAD(pointer) (*(const vec *)(pointer))
 
 /* Memory is read and written in runs of up to TOGETHER cache lines; single lines would waste most of its speed. */
-enum { CACHED_LENGTH = 256, TOGETHER = 16, AHEAD = 4 };
+enum { CACHED_LENGTH = 256, CACHED_OUTPUT = 1 << 15, TOGETHER = 16, AHEAD = 4 };
 typedef struct { vec re, im; } cvec;
 
 /* One column transform, by decimation in frequency. */
@@ -208,13 +208,14 @@ void inverse_fft_into(const Transform *plan, const cfloat *values, cfloat *out) 
 void inverse_fft(const Transform *plan, cfloat *values) { inverse_fft_into(plan, values, values); }
 
 /* The inverse FFT of an `Input`, whose template is 0 below `first`, into `out`, which is aligned to 64 bytes.
- * That will not be read soon, so it is written past the cache. */
+ * A long one will not be read soon, so it is written past the cache. */
 void matched_filter(const Transform *plan, int64_t first, int64_t end, const cfloat *data, const cfloat *template,
                     cfloat *out) {
     cfloat last_run[LANES] = {{0}};
     memcpy(last_run, template + end / LANES * LANES, end % LANES * sizeof(cfloat));
     first_pass(plan, &(Input){data, template, last_run, first, end});
-    second_pass(plan, out, 1);
+    if (plan->first.length * plan->second.length > CACHED_OUTPUT) second_pass(plan, out, 1);
+    else second_pass(plan, out, 0);
 }
 
 /* A real transform is a complex one of the samples in pairs. `turns[k]` is exp(-2 pi i k / (2 * half)), and `packed`

@@ -29,9 +29,11 @@ INLINE float flank_power(const Cell *cell, const int direction, int last) {
 INLINE float foretold_chisq(const Cell *cell, float sidelobe) {
     if (LESSER(cell->before, cell->after) < NEAR_FLANK_END) return 1;
     if (flank_power(cell, -1, NEAR_FLANK_END) + flank_power(cell, 1, NEAR_FLANK_END) < 2 * QUIET_POWER) return 1;
-    const float before = cell->before < FAR_FLANK_END ? flank_power(cell, -1, cell->before) : flank_power(cell, -1, FAR_FLANK_END);
+    const float before =
+        cell->before < FAR_FLANK_END ? flank_power(cell, -1, cell->before) : flank_power(cell, -1, FAR_FLANK_END);
     if (before < QUIET_POWER) return 1;
-    const float after = cell->after < FAR_FLANK_END ? flank_power(cell, 1, cell->after) : flank_power(cell, 1, FAR_FLANK_END);
+    const float after =
+        cell->after < FAR_FLANK_END ? flank_power(cell, 1, cell->after) : flank_power(cell, 1, FAR_FLANK_END);
     const float excess = LESSER(before, after) - QUIET_POWER - sidelobe * sidelobe * *cell->count * cell->unit;
     return 1 + CHISQ_PER_POWER * GREATER(excess, 0);
 }

@@ -29,11 +29,13 @@ typedef struct {
 typedef struct {
     int32_t template, row, seed, cell;
     float ceiling_snr, snr[MAX_DETECTORS];
-    int16_t arrivals[MAX_DETECTORS][2]; /* the first and last sample at which each is loud enough, from the cell's start */
+    int16_t arrivals[MAX_DETECTORS][2]; /* the first and last that are loud enough, from the cell's start */
 } Candidate;
 
 /* A cell's first sample. Its edges lie halfway between the times that the scan looks at. */
-INLINE int64_t cell_start(const Gate *gate, int64_t cell) { return cell * gate->cell_samples - gate->cell_samples * 3 / 8; }
+INLINE int64_t cell_start(const Gate *gate, int64_t cell) {
+    return cell * gate->cell_samples - gate->cell_samples * 3 / 8;
+}
 
 INLINE float sensitivity_at(const Gate *gate, int64_t detector, int64_t trial, int64_t sample) {
     if (gate->is_steady) return 1;

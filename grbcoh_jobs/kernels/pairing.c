@@ -70,7 +70,8 @@ INLINE void read_partner(Work *work, int detector, int64_t first_cell, int64_t l
     float *powers = partner->powers;
     for (int64_t first = 0; first < trials; first += SHORT_WIDTH, counts += cells * SHORT_WIDTH) {
         shorts most = SHORTS_AT(counts);
-        for (int64_t n = 1; n <= last_cell - first_cell; n++) most = unsigned_greater(most, SHORTS_AT(counts + n * SHORT_WIDTH));
+        for (int64_t n = 1; n <= last_cell - first_cell; n++)
+            most = unsigned_greater(most, SHORTS_AT(counts + n * SHORT_WIDTH));
         UNROLLED for (int half = 0; half < 2; half++) {
             const floats unit = AT(units + first + half * WIDTH);
             AT(powers + first + half * WIDTH) = unsigned_floats(most, half) * unit + unit;
@@ -86,7 +87,8 @@ INLINE float most_partner_power(const Pairing *pairing, const int32_t *lags, flo
 }
 
 /* Set a detector's arrivals to run from the first cell that has `needed` power to the last, and return the middle. */
-INLINE int64_t narrow_arrivals(const Work *work, const Seed *seed, int detector, int64_t trial, float needed, int16_t arrivals[2]) {
+INLINE int64_t narrow_arrivals(const Work *work, const Seed *seed, int detector, int64_t trial, float needed,
+                               int16_t arrivals[2]) {
     const int64_t pair = 2 * (seed->detector * work->gate->detectors + detector), samples = work->gate->cell_samples;
     const Cell level = cell_at(work, detector, trial, seed->cell);
     const int32_t *cells = work->pairing->lags + pair, *lags = work->gate->lags + pair;
@@ -139,11 +141,13 @@ INLINE void pair_seed_with(const int others, Work *work, const Seed *seed) {
         const int32_t *lags = pairing->lags + 2 * (seed->detector * (others + 1) + d);
         read_partner(work, d, seed->cell + lags[0], seed->cell + lags[1]);
         lists[n] = list_of(pairing, others + 1, 0, seed->detector, d), powers[n] = work->partners[d].powers;
-        most[n] = filled_with(most_partner_power(pairing, lags, seed->power)), single[n] = filled_with(work->single_power[d]);
+        most[n] = filled_with(most_partner_power(pairing, lags, seed->power));
+        single[n] = filled_with(work->single_power[d]);
         weights[n] = filled_with(work->allowance->most_weight[d]);
     }
     const floats needed = filled_with(work->least_snr * work->least_snr - seed->power);
-    const floats needed_snr = filled_with(0.999f * work->least_snr - work->allowance->most_weight[seed->detector] * sqrtf(seed->power));
+    const floats needed_snr =
+        filled_with(0.999f * work->least_snr - work->allowance->most_weight[seed->detector] * sqrtf(seed->power));
     const int needs_another = work->gate->detectors_needed > 1, has_halves = pairing->halves > 1;
     for (int64_t first = seed->first_place; first < seed->end_place; first += 64) {
         uint64_t passing = 0;
@@ -157,9 +161,11 @@ INLINE void pair_seed_with(const int others, Work *work, const Seed *seed) {
                 total += power, weighted += weights[n] * rough_roots_of(power);
                 quieter &= lanes_reaching(most[n], power), loud |= lanes_reaching(power, single[n]);
             }
-            passing |= (uint64_t)(lanes_reaching(total, needed) & lanes_reaching(weighted, needed_snr) & quieter & loud) << (place - first);
+            passing |= (uint64_t)(lanes_reaching(total, needed) & lanes_reaching(weighted, needed_snr) & quieter & loud)
+                       << (place - first);
         }
-        for (int64_t place; passing && (place = first + __builtin_ctzll(passing)) < seed->end_place; passing &= passing - 1)
+        for (int64_t place; passing && (place = first + __builtin_ctzll(passing)) < seed->end_place;
+             passing &= passing - 1)
             try_row(work, seed, place);
     }
 }
@@ -195,7 +201,8 @@ static void start_maps(Work *work, const float *units) {
         }
     }
     const float least_seed_snr = 0.99 * allowance->seed_snr * LESSER(gate->least_statistic / gate->least_snr, 1);
-    work->least_snr = GREATER(gate->least_snr - widest_slack, 0), work->least_reweighted_power = least_seed_snr * least_seed_snr;
+    work->least_snr = GREATER(gate->least_snr - widest_slack, 0);
+    work->least_reweighted_power = least_seed_snr * least_seed_snr;
 }
 
 static void pair_maps(Work *work) {
@@ -211,22 +218,25 @@ static void pair_maps(Work *work) {
                 uint32_t lanes = short_lanes_reaching(SHORTS_AT(counts), SHORTS_AT(seed_counts + first));
                 for (int64_t trial; lanes && (trial = first + __builtin_ctz(lanes)) < used_trials; lanes &= lanes - 1) {
                     const Cell loud = cell_at(work, d, trial, cell);
-                    const float power = (*loud.count + 1) * loud.unit, chisq = foretold_chisq(&loud, work->allowance->sidelobe[d]);
+                    const float power = (*loud.count + 1) * loud.unit,
+                                chisq = foretold_chisq(&loud, work->allowance->sidelobe[d]);
                     if (!reweighted_reaches(power, chisq, work->least_reweighted_power)) continue;
                     if (seeds >= QUEUE) pair_seed(work, queue + seeds % QUEUE);
                     queue[seeds++ % QUEUE] = make_seed(work, d, trial, cell, power, chisq);
                 }
             }
         }
-    for (int64_t waiting = GREATER(seeds - QUEUE, 0); waiting < seeds; waiting++) pair_seed(work, queue + waiting % QUEUE);
+    for (int64_t waiting = GREATER(seeds - QUEUE, 0); waiting < seeds; waiting++)
+        pair_seed(work, queue + waiting % QUEUE);
 }
 
-/* Look up the rows of the latest candidates, in loops whose reads of memory can overlap, and drop those below the bar. */
+/* Look up the latest candidates' rows, in loops whose reads of memory can overlap, and drop those below the bar. */
 static void keep_contenders(Work *work, int64_t first) {
     if (work->found > work->capacity) return;
     const Pairing *pairing = work->pairing;
     Candidate *start = work->candidates + first, *end = work->candidates + work->found, *kept = start;
-    for (Candidate *each = start; each < end; each++) each->row = pairing->rows[each->seed * (pairing->row_count + PADDING) + each->row];
+    for (Candidate *each = start; each < end; each++)
+        each->row = pairing->rows[each->seed * (pairing->row_count + PADDING) + each->row];
     for (const Candidate *each = start; each < end; each++) __builtin_prefetch(pairing->bar_snr + each->row, 0, 2);
     for (const Candidate *each = start; each < end; each++)
         if (each->ceiling_snr >= pairing->bar_snr[each->row]) *kept++ = *each;
@@ -247,7 +257,8 @@ int64_t find_candidates(const Scan *scan, const Gate *gate, const Pairing *pairi
     for (int64_t first = 0; first < templates; first += together)
         for (int64_t slab = 0; slab < scan->slabs; slab++) {
             const int64_t count = LESSER(together, templates - first);
-            scan_slab(scan, slab, count, ratios + first * 2 * scan->size, midpoint_gains + first * scan->detectors, maps);
+            scan_slab(scan, slab, count, ratios + first * 2 * scan->size, midpoint_gains + first * scan->detectors,
+                      maps);
             for (int64_t i = 0; i < count; i++) {
                 work.template = first + i, work.allowance = allowances + first + i;
                 work.maps = maps + i * scan->cells * lanes, work.first_cell = scan->first_cells[slab];

@@ -26,3 +26,29 @@ void make_ratio(const Tracks *tracks, const Grid *grid, int64_t template, float 
         re[k] = height * turn.re, im[k] = height * turn.im;
     }
 }
+
+/* For each detector and test waveform, the sum over all bins of a template's conjugated ratio times the detector's
+ * `weights` times the waveform. Both arrays are [row][real or imaginary][bins], and `scratch` has two more rows than
+ * `weights`. */
+void ratio_overlaps(const Tracks *tracks, const Grid *grid, int64_t template, int64_t detectors,
+                    const float *weights, int64_t tests, const float *waveforms, float *scratch, cfloat *out) {
+    const int64_t count = grid->bins;
+    float *re = scratch, *im = scratch + 2 * count, *weighted = scratch + 4 * count;
+    make_ratio(tracks, grid, template, re, im);
+    for (int64_t row = 0; row < 2 * count * detectors; row += 2 * count)
+        for (int64_t k = 0; k < count; k += WIDTH) {
+            const floats x = AT(weights + row + k), y = AT(weights + row + count + k);
+            AT(weighted + row + k) = x * AT(re + k) - y * AT(im + k);
+            AT(weighted + row + count + k) = x * AT(im + k) + y * AT(re + k);
+        }
+    for (int64_t test = 0; test < tests; test++)
+        for (int64_t d = 0; d < detectors; d++) {
+            const float *a = weighted + 2 * count * d, *b = waveforms + 2 * count * test;
+            floats sums[4] = {{0}};
+            for (int64_t k = 0; k < count; k += WIDTH) {
+                sums[0] += AT(a + k) * AT(b + k), sums[1] += AT(a + count + k) * AT(b + count + k);
+                sums[2] += AT(a + k) * AT(b + count + k), sums[3] += AT(a + count + k) * AT(b + k);
+            }
+            out[d * tests + test] = (cfloat){sum_of(sums[0] - sums[1]), sum_of(sums[2] + sums[3])};
+        }
+}

@@ -28,7 +28,8 @@ INLINE void transform_4(cshorts *x, int step) {
 
 INLINE void transform_8(cshorts *x) {
     transform_4(x, 2), transform_4(x + 1, 2);
-    const cshorts even[] = {x[0], x[2], x[4], x[6]}, odd[] = {x[1], turned_an_eighth(x[3]), x[5], turned_an_eighth(x[7])};
+    const cshorts even[] = {x[0], x[2], x[4], x[6]},
+                  odd[] = {x[1], turned_an_eighth(x[3]), x[5], turned_an_eighth(x[7])};
     UNROLLED for (int n = 0; n < 2; n++) {
         x[n] = add(even[n], odd[n]), x[n + 4] = subtract(even[n], odd[n]);
         x[n + 2] = add_i(even[n + 2], odd[n + 2]), x[n + 6] = subtract_i(even[n + 2], odd[n + 2]);
@@ -97,7 +98,8 @@ INLINE void scan_block(const int size, const Scan *scan, const int16_t *data, co
         UNROLLED for (int k = 0; k < 8; k++) {
             const int64_t cell = (n + k * size / 8) / 2 - skipped_cells;
             if ((uint64_t)cell < (uint64_t)cells) {
-                const shorts between = unsigned_greater(power_of_sum(before[k], first[k]), power_of_sum(first[k], second[k]));
+                const shorts between =
+                    unsigned_greater(power_of_sum(before[k], first[k]), power_of_sum(first[k], second[k]));
                 const shorts sampled = unsigned_greater(power_of(first[k]), power_of(second[k]));
                 SHORTS_AT(map + cell * SHORT_WIDTH) = unsigned_greater(unsigned_product(between, gain), sampled);
             }
@@ -121,15 +123,18 @@ void scan_slab(const Scan *scan, int64_t slab, int64_t templates, const int32_t 
 }
 
 /* For each template, the greatest power of the first trial in the first detector. `map` has room for one template's. */
-void scan_loudest(const Scan *scan, int64_t templates, const int32_t *ratios, const float *midpoint_gains, uint16_t *map,
-                  float *loudest) {
+void scan_loudest(const Scan *scan, int64_t templates, const int32_t *ratios, const float *midpoint_gains,
+                  uint16_t *map, float *loudest) {
     for (int64_t template = 0; template < templates; template++) {
         loudest[template] = 0;
         for (int64_t slab = 0; slab < scan->slabs; slab++) {
-            scan_slab(scan, slab, 1, ratios + template * 2 * scan->size, midpoint_gains + template * scan->detectors, map);
+            scan_slab(scan, slab, 1, ratios + template * 2 * scan->size, midpoint_gains + template * scan->detectors,
+                      map);
             shorts most = {0};
-            for (int64_t cell = 0; cell < scan->cells; cell++) most = unsigned_greater(most, SHORTS_AT(map + cell * SHORT_WIDTH));
-            loudest[template] = GREATER(loudest[template], (uint16_t)most[0] * scan->units[slab * scan->detectors * scan->trials]);
+            for (int64_t cell = 0; cell < scan->cells; cell++)
+                most = unsigned_greater(most, SHORTS_AT(map + cell * SHORT_WIDTH));
+            loudest[template] =
+                GREATER(loudest[template], (uint16_t)most[0] * scan->units[slab * scan->detectors * scan->trials]);
         }
     }
 }

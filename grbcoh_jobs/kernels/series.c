@@ -71,11 +71,13 @@ enum { CHUNK_PHASE = 1 };
 
 INLINE const cfloat *chunk_at(const Filter *filter, Precision precision, int detector, int64_t start) {
     Shape *shape = filter->shape;
-    const int64_t index = detector * filter->series_length + start, key = (2 * shape->generation + precision) << 38 | index;
+    const int64_t index = detector * filter->series_length + start,
+                  key = (2 * shape->generation + precision) << 38 | index;
     Chunk *chunk = shape->chunks + (index / CHUNK + precision * CACHED_CHUNKS / 2) % CACHED_CHUNKS;
     if (chunk->key == key) return chunk->values;
     const float *series = (const float *)(filter->series + index + shape->first_tap[precision]);
-    const int64_t skipped = 2 * (shape->first_tap[precision] - shape->first_tap[EXACT]), end = 2 * shape->taps[precision];
+    const int64_t skipped = 2 * (shape->first_tap[precision] - shape->first_tap[EXACT]),
+                  end = 2 * shape->taps[precision];
     floats re[CHUNK] = {{0}}, im[CHUNK] = {{0}};
     for (int64_t i = 0; i < end; i += WIDTH) {
         const floats for_re = AT(shape->for_re + skipped + i), for_im = AT(shape->for_im + skipped + i);
@@ -117,8 +119,10 @@ INLINE int64_t sample_before(int64_t fine_sample) { return fine_sample >> 2; }
 
 void fetch_between(const Filter *filter, int detector, int64_t trial, int64_t first, int64_t last) {
     const Shape *shape = filter->shape;
-    const cfloat *start = filter->series + detector * filter->series_length + filter->trial_starts[trial] + shape->first_tap[ROUGH];
-    for (int64_t n = sample_before(first) - 8; n < sample_before(last) + shape->taps[ROUGH] + 16; n += 8) __builtin_prefetch(start + n, 0, 2);
+    const cfloat *start =
+        filter->series + detector * filter->series_length + filter->trial_starts[trial] + shape->first_tap[ROUGH];
+    for (int64_t n = sample_before(first) - 8; n < sample_before(last) + shape->taps[ROUGH] + 16; n += 8)
+        __builtin_prefetch(start + n, 0, 2);
 }
 
 float loudest_between(const Filter *filter, int detector, int64_t trial, int64_t first, int64_t last) {
@@ -133,8 +137,10 @@ float loudest_between(const Filter *filter, int detector, int64_t trial, int64_t
             powers[i] = re * re + im * im;
         }
         const floats rise = powers[1] - powers[0], fall = powers[1] - powers[2];
-        const floats to_top = select_floats((rise > 0) & (fall > 0), (rise - fall) * (rise - fall) / (8 * (rise + fall)), (floats){0});
-        most = greater_floats(select_floats(INTS_AT(LANE_NUMBERS) < (int32_t)(count - 2 - n), powers[1] + to_top, most), most);
+        const floats to_top =
+            select_floats((rise > 0) & (fall > 0), (rise - fall) * (rise - fall) / (8 * (rise + fall)), (floats){0});
+        most = greater_floats(select_floats(INTS_AT(LANE_NUMBERS) < (int32_t)(count - 2 - n), powers[1] + to_top, most),
+                              most);
     }
     return sqrtf(greatest_of(most));
 }
@@ -142,7 +148,8 @@ float loudest_between(const Filter *filter, int detector, int64_t trial, int64_t
 INLINE void store_in_turns(const floats phases[UPSAMPLING], float *out) {
     UNROLLED for (int half = 0; half < 2; half++) {
         const floats even = interleaved(phases[0], phases[2], half), odd = interleaved(phases[1], phases[3], half);
-        AT(out + 2 * half * WIDTH) = interleaved(even, odd, 0), AT(out + (2 * half + 1) * WIDTH) = interleaved(even, odd, 1);
+        AT(out + 2 * half * WIDTH) = interleaved(even, odd, 0);
+        AT(out + (2 * half + 1) * WIDTH) = interleaved(even, odd, 1);
     }
 }
 
@@ -167,7 +174,8 @@ void read_window(const Filter *filter, Precision precision, int detector, int64_
         store_in_turns(sum_re, fine_re + n * UPSAMPLING), store_in_turns(sum_im, fine_im + n * UPSAMPLING);
     }
     const int64_t skipped = first - start * UPSAMPLING;
-    for (int64_t i = 0; i < count; i += WIDTH) AT(re + i) = AT(fine_re + skipped + i), AT(im + i) = AT(fine_im + skipped + i);
+    for (int64_t i = 0; i < count; i += WIDTH)
+        AT(re + i) = AT(fine_re + skipped + i), AT(im + i) = AT(fine_im + skipped + i);
 }
 
 /* For each of some templates and trials, the SNR at a sample and at each of `lags` before it, which ascend. */
@@ -181,7 +189,8 @@ void snr_before(const Filter *filter, int64_t count, const int64_t *templates, i
         for (int64_t lag = 0, farthest = -1; lag < lag_count; lag++) {
             if (lags[lag] > farthest) {
                 farthest = LESSER(lags[lag_count - 1], lags[lag] + LONGEST_WINDOW - 1);
-                read_window(filter, EXACT, chosen_detectors[i % detectors], trials[i], samples[i] - farthest, farthest - lags[lag] + 1, re, im);
+                read_window(filter, EXACT, chosen_detectors[i % detectors], trials[i], samples[i] - farthest,
+                            farthest - lags[lag] + 1, re, im);
             }
             *out++ = (cfloat){re[farthest - lags[lag]], im[farthest - lags[lag]]};
         }

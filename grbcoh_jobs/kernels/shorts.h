@@ -40,7 +40,8 @@ INLINE uint32_t short_lanes_reaching(shorts values, shorts least) {
     return _mm_movemask_epi8(_mm_packs_epi16(_mm256_castsi256_si128(reached), _mm256_extracti128_si256(reached, 1)));
 #else
     uint32_t bits = 0;
-    for (int lane = 0; lane < SHORT_WIDTH; lane++) bits |= (uint32_t)((uint16_t)values[lane] >= (uint16_t)least[lane]) << lane;
+    for (int lane = 0; lane < SHORT_WIDTH; lane++)
+        bits |= (uint32_t)((uint16_t)values[lane] >= (uint16_t)least[lane]) << lane;
     return bits;
 #endif
 }

@@ -38,7 +38,9 @@ static const int32_t LANE_NUMBERS[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12,
 
 INLINE float power(cfloat z) { return z.re * z.re + z.im * z.im; }
 INLINE cfloat times(cfloat a, cfloat b) { return (cfloat){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
-INLINE floats select_floats(ints mask, floats yes, floats no) { return (floats)((mask & (ints)yes) | (~mask & (ints)no)); }
+INLINE floats select_floats(ints mask, floats yes, floats no) {
+    return (floats)((mask & (ints)yes) | (~mask & (ints)no));
+}
 
 /* 0 up to position 0 and 1 from position 1, as in waveforms.py. */
 INLINE float smooth_step(float position) {

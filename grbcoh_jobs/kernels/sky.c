@@ -4,7 +4,8 @@ void fill_window(const Filter *filter, Precision precision, const Sky *sky, int 
                  int64_t last, Windows *windows) {
     const int64_t count = windows->count[detector] = last - first + DELAY_TAPS;
     const float gain = precision == EXACT ? sky->gain : 1;
-    float *re = windows->re[detector] + MARGIN, *im = windows->im[detector] + MARGIN, *bound = windows->bound[detector] + MARGIN;
+    float *re = windows->re[detector] + MARGIN, *im = windows->im[detector] + MARGIN,
+          *bound = windows->bound[detector] + MARGIN;
     windows->first[detector] = first - 1 - MARGIN;
     read_window(filter, precision, detector, trial, first - 1, count, re, im);
     for (int64_t i = count; i < count + MARGIN; i += WIDTH) AT(re + i) = AT(im + i) = AT(bound + i) = (floats){0};
@@ -13,7 +14,8 @@ void fill_window(const Filter *filter, Precision precision, const Sky *sky, int 
         const ints place = INTS_AT(LANE_NUMBERS) + (int32_t)i;
         const floats here = AT(re + i) * AT(re + i) + AT(im + i) * AT(im + i);
         const floats next = AT(re + i + 1) * AT(re + i + 1) + AT(im + i + 1) * AT(im + i + 1);
-        const floats power = select_floats((place > 0) & (place < (int32_t)count - 2), greater_floats(here, next), (floats){0});
+        const floats power =
+            select_floats((place > 0) & (place < (int32_t)count - 2), greater_floats(here, next), (floats){0});
         AT(bound + i) = roots_of(power) * gain, most = greater_floats(AT(bound + i), most);
     }
     windows->most[detector] = greatest_of(most);
@@ -46,7 +48,8 @@ INLINE void signal_axes(const Sky *sky, int detectors, const float *sigma, int64
 }
 
 /* Whether the detectors' SNRs, if they were in phase, could reach a power at one of WIDTH geocentre times. */
-INLINE int could_reach(const Sky *sky, const int detectors, const Windows *windows, int64_t point, int64_t time, float power) {
+INLINE int could_reach(const Sky *sky, const int detectors, const Windows *windows, int64_t point, int64_t time,
+                       float power) {
     floats sum = {0};
     float norm = 0;
     for (int d = 0; d < detectors; d++) {
@@ -54,7 +57,8 @@ INLINE int could_reach(const Sky *sky, const int detectors, const Windows *windo
         const float weight = sky->sizes[d * (sky->points + PADDING) + point] * windows->sigma[d];
         sum += sky->circular ? bound * weight : bound * bound, norm += weight * weight;
     }
-    return sky->circular ? lanes_reaching(sum * sum, filled_with(power * norm)) : lanes_reaching(sum, filled_with(power));
+    return sky->circular ? lanes_reaching(sum * sum, filled_with(power * norm))
+                         : lanes_reaching(sum, filled_with(power));
 }
 
 INLINE void delayed_snr(const Sky *sky, int detectors, const Windows *windows, int d, int64_t point, int64_t time,
@@ -86,7 +90,8 @@ INLINE floats coherent_power(const Sky *sky, const int detectors, const Windows 
     for (int d = 0; d < detectors; d++) {
         delayed_snr(sky, detectors, windows, d, point, time, &re, &im);
         loud -= re * re + im * im >= visit->single_snr * visit->single_snr;
-        plus_re += re * axes[d].re, plus_im += im * axes[d].re, cross_re += re * axes[d].im, cross_im += im * axes[d].im;
+        plus_re += re * axes[d].re, plus_im += im * axes[d].re;
+        cross_re += re * axes[d].im, cross_im += im * axes[d].im;
     }
     floats power = plus_re * plus_re + plus_im * plus_im + cross_re * cross_re + cross_im * cross_im;
     *is_right_handed = (ints){0};
@@ -110,7 +115,8 @@ INLINE void loud_extent(const Windows *windows, int d, float spare_power, int32_
 }
 
 /* A bit for each of WIDTH points whose weights could reach a power, if every detector were at its loudest. */
-INLINE uint32_t weigh_enough(const Sky *sky, const int detectors, const Windows *windows, int64_t first_point, float power) {
+INLINE uint32_t weigh_enough(const Sky *sky, const int detectors, const Windows *windows, int64_t first_point,
+                             float power) {
     floats sum = {0}, norm = {0};
     for (int d = 0; d < detectors; d++) {
         const floats weight = AT(sky->sizes + d * (sky->points + PADDING) + first_point) * windows->sigma[d];
@@ -133,7 +139,8 @@ INLINE int visit_with(const int detectors, const Sky *sky, const Windows *window
         const int32_t *shifts = sky->shifts + first;
         ints fits = INTS_AT(LANE_NUMBERS) < (int32_t)(visit->end_point - first);
         for (int d = 0; d < detectors; d++) {
-            const ints lag = INTS_AT(shifts + d * (sky->points + PADDING)) - INTS_AT(shifts + base * (sky->points + PADDING));
+            const ints lag =
+                INTS_AT(shifts + d * (sky->points + PADDING)) - INTS_AT(shifts + base * (sky->points + PADDING));
             fits &= (lag >= extents[d][0] - extents[base][1]) & (lag <= extents[d][1] - extents[base][0]);
         }
         uint32_t lanes = lanes_set(fits);
@@ -151,7 +158,8 @@ INLINE int visit_with(const int detectors, const Sky *sky, const Windows *window
                 int32_t *choice = best->choice + time - best->first;
                 const ints is_better = power > AT(held);
                 AT(held) = select_floats(is_better, power, AT(held)), reached = 1;
-                INTS_AT(choice) = (is_better & ((int32_t)(2 * point) - is_right_handed)) | (~is_better & INTS_AT(choice));
+                INTS_AT(choice) =
+                    (is_better & ((int32_t)(2 * point) - is_right_handed)) | (~is_better & INTS_AT(choice));
             }
         }
     }

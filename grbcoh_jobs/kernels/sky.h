@@ -7,7 +7,7 @@
 enum { DELAY_TAPS = 4, MARGIN = 2 * PADDING, ROOM = LONGEST_WINDOW + 3 * MARGIN };
 
 typedef struct {
-    const int32_t *shifts;    /* [detector][points + PADDING]: whole trigger-grid samples of delay from the central point */
+    const int32_t *shifts;    /* [detector][points + PADDING]: whole samples of delay from the central point's */
     const cfloat *delay_taps; /* [point][detector][DELAY_TAPS]: the rest of the delay, conjugated */
     const cfloat *response;   /* [point][detector]: F+ + i Fx */
     const float *sizes;       /* [detector][points + PADDING]: its magnitude */
@@ -40,7 +40,9 @@ typedef struct {
     int32_t choice[ROOM];
 } Best;
 
-INLINE int32_t shift_of(const Sky *sky, int detector, int64_t point) { return sky->shifts[detector * (sky->points + PADDING) + point]; }
+INLINE int32_t shift_of(const Sky *sky, int detector, int64_t point) {
+    return sky->shifts[detector * (sky->points + PADDING) + point];
+}
 
 /* Read what is needed for arrivals from `first` to `last`. */
 void fill_window(const Filter *filter, Precision precision, const Sky *sky, int detector, int64_t trial, int64_t first,

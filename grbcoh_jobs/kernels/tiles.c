@@ -5,8 +5,8 @@
 #include "shorts.h"
 
 /* One block's spectrum in the scan's band, as a real and an imaginary part in each word. Returns one count's worth. */
-INLINE float quantise_block(const Scan *scan, const Grid *grid, const Transform *fft, int64_t length, const cfloat *block,
-                            uint32_t *restrict words) {
+INLINE float quantise_block(const Scan *scan, const Grid *grid, const Transform *fft, int64_t length,
+                            const cfloat *block, uint32_t *restrict words) {
     /* The inverse transform has the bins backwards. Its start is repeated after its end, so that they never wrap. */
     cfloat transformed[5 * LONGEST] __attribute__((aligned(64)));
     float magnitudes[LONGEST];
@@ -17,7 +17,8 @@ INLINE float quantise_block(const Scan *scan, const Grid *grid, const Transform 
     for (int64_t k = 0; k < size; k++) magnitudes[k] = sqrtf(power(bins[k]));
     const float step = GREATER(sum_between(magnitudes, 0, size) / scan->full_scale, 1e-15f), scale = 1 / step;
     for (int64_t k = 0; k < size; k++) {
-        const uint32_t re = (int32_t)(bins[k].re * scale + 32768.5f) - 32768, im = (int32_t)(bins[k].im * scale + 32768.5f) - 32768;
+        const uint32_t re = (int32_t)(bins[k].re * scale + 32768.5f) - 32768,
+                       im = (int32_t)(bins[k].im * scale + 32768.5f) - 32768;
         words[k] = (re & 0xffff) | im << 16;
     }
     return step / length;
@@ -27,11 +28,13 @@ enum { ROW = LONGEST + 16 }; /* so that a column of words does not fall on one c
 
 INLINE void store_column(const uint32_t *words, int64_t count, int16_t *restrict bin) {
     if (count < TILE) {
-        for (int lane = 0; lane < count; lane++) bin[lane] = words[lane * ROW], bin[TILE + lane] = words[lane * ROW] >> 16;
+        for (int lane = 0; lane < count; lane++)
+            bin[lane] = words[lane * ROW], bin[TILE + lane] = words[lane * ROW] >> 16;
         return;
     }
     uint32_t column[TILE];
-    for (int lane = 0; lane < TILE; lane += WIDTH) AT(column + lane) = gathered((const float *)words + lane * ROW, INTS_AT(LANE_NUMBERS) * ROW);
+    for (int lane = 0; lane < TILE; lane += WIDTH)
+        AT(column + lane) = gathered((const float *)words + lane * ROW, INTS_AT(LANE_NUMBERS) * ROW);
     for (int lane = 0; lane < TILE; lane++) bin[lane] = column[lane], bin[TILE + lane] = column[lane] >> 16;
 }
 
@@ -45,13 +48,14 @@ void fill_tiles(const Scan *scan, const Grid *grid, const Transform *fft, int64_
             const int64_t count = LESSER(TILE, scan->used_trials - first);
             const int64_t start = (scan->first_cells[slab] - scan->skipped_cells) * cell_samples;
             for (int64_t lane = 0; lane < count; lane++) {
-                const float step = quantise_block(scan, grid, fft, length, series + trial_starts[first + lane] + start, words[lane]);
+                const float step =
+                    quantise_block(scan, grid, fft, length, series + trial_starts[first + lane] + start, words[lane]);
                 scan->units[(slab * scan->detectors + detector) * scan->trials + first + lane] = 32768 * step * step;
             }
             int16_t *tile = tile_of(scan, slab, detector, first);
             for (int64_t k = 0; k < size; k++) {
-                int16_t *restrict bin = tile + 2 * TILE * position_of((grid->first_bin + size - 1 - k - scan->centre_bin) & (size - 1), size);
-                store_column(&words[0][k], count, bin);
+                const int64_t bin = (grid->first_bin + size - 1 - k - scan->centre_bin) & (size - 1);
+                store_column(&words[0][k], count, tile + 2 * TILE * position_of(bin, size));
             }
         }
 }
@@ -73,7 +77,8 @@ void scan_ratios(const Scan *scan, const Tracks *tracks, const Grid *grid, int64
         sums[rows] = greatest_of(most);
         for (int64_t row = 0; row < rows; row++) sums[row] = dot(squares, weights + row * size, size);
         const float scale = 32767 / sqrtf(sums[rows]);
-        for (int64_t k = 0; k < size; k++) twins[2 * k] = twin_of(re[k] * scale), twins[2 * k + 1] = twin_of(im[k] * scale);
+        for (int64_t k = 0; k < size; k++)
+            twins[2 * k] = twin_of(re[k] * scale), twins[2 * k + 1] = twin_of(im[k] * scale);
         memcpy(ratios + 2 * shift, twins, 2 * (size - shift) * sizeof *twins);
         memcpy(ratios, twins + 2 * (size - shift), 2 * shift * sizeof *twins);
     }

@@ -7,10 +7,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from grbcoh_jobs import kernels
 from grbcoh_jobs.bank.waveforms import last_seconds, smooth_step
+from grbcoh_jobs.kernels.fft import aligned_zeros
 from grbcoh_jobs.search.filter import ReferenceFilter, data_weights
-from grbcoh_jobs.search.ratios import whole_band_grid
-from grbcoh_jobs.search.references import Group, Reference
+from grbcoh_jobs.search.ratios import RatioGrid, whole_band_grid
+from grbcoh_jobs.search.references import Band, Group, Reference
 from grbcoh_jobs.strain.series import padded_slice
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 
@@ -28,6 +30,7 @@ class BankTestTemplates:
         self._templates, self._whiteners, self._f_high_hz = templates, whiteners, f_high_hz
         self._filters = lru_cache(maxsize=4 * len(whiteners))(self._make_filters)
         self._reference = lru_cache(maxsize=8)(self._weighted_reference)
+        self._tests_on_grid = lru_cache(maxsize=8)(lambda band: self._on_grid(self._tests, band))
 
     def __len__(self) -> int:
         return len(self._templates)
@@ -44,6 +47,18 @@ class BankTestTemplates:
     def _sigma(self) -> np.ndarray:
         return np.sqrt(4 / TEST_WINDOW_S * self._inverse_psds @ np.abs(self._tests.T) ** 2)
 
+    def _grid(self, band: Band) -> RatioGrid:
+        return whole_band_grid(band, TEST_WINDOW_S, self._whiteners[0].rate_hz // 2)
+
+    def _on_grid(self, spectra: np.ndarray, band: Band) -> np.ndarray:
+        """As the kernel takes them."""
+        grid = self._grid(band)
+        parts = aligned_zeros(len(spectra) * grid.bins).view(np.float32).reshape(-1, 2, grid.bins)
+        for (real, imaginary), spectrum in zip(parts, spectra, strict=True):
+            values = padded_slice(spectrum, grid.first_bin, grid.bins)
+            real[:], imaginary[:] = values.real, values.imag
+        return parts
+
     def _weighted_reference(self, reference: Reference) -> np.ndarray:
         """Conjugated, and over each detector's PSD."""
         values = padded_slice(reference.waveform(TEST_WINDOW_S).values, 0, self._tests.shape[1])
@@ -51,17 +66,18 @@ class BankTestTemplates:
         delays_s = np.interp(
             np.arange(len(values)) / TEST_WINDOW_S, (knots_hz[1:] + knots_hz[:-1]) / 2, reference.delays_s
         )
-        return (values.conj() * smooth_step((gone_s - delays_s) / (gone_s - whole_s)) * self._inverse_psds).astype(
-            np.complex64
-        )
+        fade = smooth_step((gone_s - delays_s) / (gone_s - whole_s))
+        return self._on_grid(values.conj() * fade * self._inverse_psds, reference.band)
 
     def overlaps(self, group: Group, template: int, sigma: np.ndarray) -> np.ndarray:
         """Each test waveform's SNR for a signal of SNR 1 that matches a template; shaped (detector, test)."""
-        grid = whole_band_grid(group.reference.band, TEST_WINDOW_S, self._whiteners[0].rate_hz // 2)
-        real, imaginary = grid.ratio(group, template)
-        ratio = padded_slice(real + np.complex64(1j) * imaginary, -grid.first_bin, self._tests.shape[1])
-        products = self._tests @ (self._reference(group.reference) * ratio).T
-        return 4 / TEST_WINDOW_S * products.T.conj() / (sigma[:, None] * self._sigma)
+        band, weights = group.reference.band, self._reference(group.reference)
+        scratch = aligned_zeros((len(weights) + 2) * weights.shape[-1], np.empty).view(np.float32)
+        sums, tests = np.empty(self._sigma.shape, np.complex64), self._tests_on_grid(band)
+        kernels.ratio_overlaps(
+            group.tracks, self._grid(band).layout, template, len(weights), weights, len(tests), tests, scratch, sums
+        )
+        return 4 / TEST_WINDOW_S * sums.conj() / (sigma[:, None] * self._sigma)
 
     def _make_filters(self, detector: int, advance_samples: float) -> tuple[np.ndarray, int]:
         """Rows of real and imaginary taps for whitened strain, and where the first tap lies from the trigger."""

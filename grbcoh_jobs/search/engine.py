@@ -86,18 +86,16 @@ class CoherentSearch:
     ) -> Standings:
         """The loudest trigger of each row of ``trials.sources``. It does not depend on the order of the bank."""
         standings = self.run_together([(whitened, trials)], bank := self.grouped(bank), so_far)
-        if len(trials.sources) == 1 and not (
-            standings.loudest["coherent_snr"][0] or standings.loudest_cut["coherent_snr"][0]
-        ):
+        if len(trials.sources) == 1 and not standings.best(0)["coherent_snr"]:
             standings.loudest_cut[:] = self._sifted_out(Stretches.of([(whitened, trials)]), bank)
         return standings
 
-    def _sifted_out(self, stretches: Stretches, bank: Bank) -> np.ndarray:
+    def _sifted_out(self, stretches: Stretches, bank: Bank) -> np.void:
         """To say why a lone trial is empty: the loudest trigger that the gate took for a glitch."""
         unsifted = Standings(*stretches.sources.shape)
         deque(self.batches(stretches, bank, unsifted, sifts_glitches=False), maxlen=0)
         unsifted.loudest["cut"] = Cut.FREQUENCY_BINS
-        return np.where(unsifted.loudest["coherent_snr"] > 0, unsifted.loudest, unsifted.loudest_cut)
+        return unsifted.best(0)
 
     def run_together(
         self, excerpts: Sequence[tuple[Sequence[TimeSeries], Trials]], bank: Bank, so_far: Standings | None = None
@@ -122,13 +120,9 @@ class CoherentSearch:
         settings, standings.floor = self.settings, self.floor
         bars = Bars(standings.to_beat(), bool(self._sky.grid.refine_radius_rad), settings)
         references = ReferenceFilter(stretches, self.whiteners, self.central_delays_s)
-        scanner, workspace = (
-            CandidateFinder(
-                stretches, self._gate, self._gate.layout(stretches, self.floor, bars, sifts_glitches), bars
-            ),
-            Workspace(references.rate_hz),
-        )
-        finder = PeakFinder(self._sky, scanner.gate_layout, stretches.sources, bars, settings)
+        gate = self._gate.layout(stretches, self.floor, bars, sifts_glitches)
+        scanner, workspace = CandidateFinder(stretches, self._gate, gate, bars), Workspace(references.rate_hz)
+        finder = PeakFinder(self._sky, gate, stretches.sources, bars, settings)
         for group in self.grouped(bank).groups:
             band = group.reference.band
             references.run(group.reference)

@@ -139,9 +139,11 @@ class ReferenceFilter:
         self._window_starts = np.arange(self.stretches.count) * size + lead
         fade, unweighting = _window_tables(self.rate_hz)
         blocks = self._long_series.reshape(len(self._spectra), -1)
+        first = int(self._long_starts[0]) - lead
         for block, window in zip(blocks, self._windows, strict=True):
             # Blocks are circular. A forward transform is the conjugate of the conjugate's inverse one.
-            np.multiply(np.roll(block, lead - self._long_starts[0])[:size].conj(), fade, out=window)
+            np.concatenate([block[first : first + size], block[: max(first + size - len(block), 0)]], out=window)
+            np.multiply(window.conj(), fade, out=window)
             np.multiply(inverse_fft(size)(window).conj(), unweighting, out=window)
 
     def run(self, reference: Reference) -> None:

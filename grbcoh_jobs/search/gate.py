@@ -17,11 +17,11 @@ SLACK_SIGMAS, LEAST_SLACK = 1.0, 0.02
 # The share of that slack that is left once the whole band has been looked at.
 CHECKED_SHARE = 0.6
 # The quieter detector is often off its own peak, and signals of any loudness can lie at its threshold.
-SINGLE_SHARE = 2.0
+SINGLE_SHARE = 1.6
 # A trigger far above the threshold counts if the scan saw this share of its SNR.
 LOUD_SHARE = 0.85
 # With a floor, the gate is set for triggers this much louder: about the median trial's.
-FLOOR_LEAD_SNR = 0.1
+FLOOR_LEAD_SNR = 0.13
 # A template's autocorrelation over the flanks of a peak, against that where they start.
 SIDELOBE_SHARE = 0.5
 # In a patch, a detector leaves a row to another that is this much louder.
@@ -50,9 +50,8 @@ class Gate:
         lags = delays[:, None, :] - delays[:, :, None]
         # The kernels place arrivals by the seed's whole samples, and look one sample on.
         widening = np.any(delays != 0) * (1 - np.eye(len(sigma)))
-        self.lags = np.stack([np.floor(lags.min(axis=0)), np.ceil(lags.max(axis=0)) + widening], axis=-1).astype(
-            np.int32
-        )
+        least, greatest = np.floor(lags.min(axis=0)), np.ceil(lags.max(axis=0)) + widening
+        self.lags = np.stack([least, greatest], axis=-1).astype(np.int32)
         self.reach = int(np.ceil(np.abs(delays).max()))
         sizes = np.maximum(np.abs(sky.response), 1e-6)
         self._patterns = _spread_patterns(sizes, sigma) if settings.polarization == "circular" else sizes[:0]

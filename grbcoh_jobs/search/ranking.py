@@ -26,6 +26,10 @@ class Standings:
         self.loudest = np.zeros(trials, trigger_dtype(detectors))
         self.loudest_cut = np.zeros(trials, trigger_dtype(detectors))
 
+    def best(self, row: int) -> np.void:
+        """A copy of the survivor; failing that of the loudest that was cut; failing that zeros."""
+        return (self.loudest if self.loudest["coherent_snr"][row] else self.loudest_cut)[row].copy()
+
     def to_beat(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.maximum(self.loudest["reweighted_snr"][rows], np.float32(self.floor))
 
