@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import io
 import shutil
-import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
@@ -26,7 +25,6 @@ from grbcoh_jobs.products import Run
 
 PREPARATION = ("condition", "bank", "draw")
 REALISATIONS = 150
-WIDE_WINDOW = 4
 # About the loudest short-slide trial of the paper's search.
 FOUND_SNR = 7.5
 
@@ -82,48 +80,23 @@ def interval_coverage(out: Path, glitches_per_hour: int) -> str:
 
 
 def narrowing_loss(out: Path, set_name: str) -> str:
-    """The paper's bank and population, with the usual window of templates and a wider one."""
+    """The paper's bank and population, with a `template_window` of 1 and with the whole bank."""
 
-    def recover(window: int, chosen: np.ndarray | slice) -> np.ndarray:
-        words = ["--injections", "100", *settings({"data.span_s": 1500, "injections.template_window": window})]
+    def recover(window: dict[str, float], chosen: np.ndarray | slice) -> np.ndarray:
+        words = ["--injections", "100", *settings({"data.span_s": 1500} | window)]
         run = run_nodes(out / f"window-{set_name}", PREPARATION, words)
         search, drawn = injection_search(run), run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
         return np.array([search.recover(injection, "SpinTaylorT4") for injection in drawn[chosen]])
 
-    recovered = recover(1, slice(None))
+    recovered = recover({"injections.template_window": 1}, slice(None))
     findable = np.linalg.norm(recovered["optimal_snr"], axis=1) >= FOUND_SNR - 1
-    usual, wide = surviving_statistic(recovered[findable]), surviving_statistic(recover(WIDE_WINDOW, findable))
-    found, loud = wide > FOUND_SNR, wide > LOUD_SNR
+    near, whole = surviving_statistic(recovered[findable]), surviving_statistic(recover({}, findable))
+    found, loud = whole > FOUND_SNR, whole > LOUD_SNR
     return (
-        f"{set_name}: of {len(wide)}, a window {WIDE_WINDOW} times as wide finds {found.sum()} and the usual one "
-        f"{np.sum(usual > FOUND_SNR)}; mean loss of re-weighted SNR {1 - np.mean(usual[found] / wide[found]):.2%}, "
-        f"and {1 - np.mean(usual[loud] / wide[loud]):.2%} for the {loud.sum()} above {LOUD_SNR}"
+        f"{set_name}: of {len(whole)}, the whole bank finds {found.sum()} and the window {np.sum(near > FOUND_SNR)}; "
+        f"mean loss of re-weighted SNR {1 - np.mean(near[found] / whole[found]):.2%}, "
+        f"and {1 - np.mean(near[loud] / whole[loud]):.2%} for the {loud.sum()} above {LOUD_SNR}"
     )
-
-
-def loud_injection_cost(out: Path, spinning: bool) -> str:
-    """The paper's bank covers its populations only once their spins are taken away."""
-    words = ["--sky-error", "5", "--injections", "6", *settings({"data.span_s": 1500})]
-    if not spinning:
-        bodies = (f"{name}.{body}" for name in ("bns", "nsbh") for body in ("primary", "secondary"))
-        words += settings({f"injections.sets.{body}.spin_max": 0 for body in bodies})
-    run = run_nodes(out / "cost", PREPARATION, words)
-    search, lines = injection_search(run), []
-    for set_name in run.analysis.settings.injections.sets:
-        injections = run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
-        recovered = np.array([search.recover(injection, "SpinTaylorT4") for injection in injections])
-        at_snr_1_mpc, costs_s = injections["distance_mpc"] * np.linalg.norm(recovered["optimal_snr"], axis=1), []
-        for snr in 8, 100:
-            injections["distance_mpc"], start_s = at_snr_1_mpc / snr, time.process_time()
-            for injection in injections:
-                search.recover(injection, "SpinTaylorT4")
-            costs_s.append((time.process_time() - start_s) / len(injections))
-        lines.append(
-            "{} {} on a 15 degree patch: {:.2f} s at SNR 8, {:.2f} s at SNR 100".format(
-                "spinning" if spinning else "covered", set_name, *costs_s
-            )
-        )
-    return "\n".join(lines)
 
 
 def spinning_bank_gain(out: Path) -> str:
@@ -183,7 +156,6 @@ def main() -> None:
         studies.append(pool.submit(spinning_bank_gain, out))
         for study in studies:
             print(study.result(), flush=True)
-    print(*(loud_injection_cost(out, spinning) for spinning in (False, True)), sep="\n")
 
 
 if __name__ == "__main__":

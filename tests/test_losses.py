@@ -1,4 +1,4 @@
-"""What the gate loses, against the plain reference. `GRBCOH_SIGNALS=1500` gives the validation page's figures.
+"""What the gate loses, against the plain reference. `GRBCOH_SIGNALS=400` gives the validation page's figures.
 
 Each scene has a signal in every trial, drawn evenly in volume, and is searched with one template that they nearly
 match. In a real bank a signal has several chances.
