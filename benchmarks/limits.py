@@ -33,7 +33,7 @@ def ladder_errors(run: Run, set_name: str, count: int | None) -> str:
     tools, (_, on_source) = source_tools(run, search, set_name), off_and_on_source_ladders(run, search)
     drawn = run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
     delays_s = [delay_to_on_source_s(run.analysis.timeline, gps) for gps in drawn["gps"]]
-    sources = (Source(tools.make_signal(injection), tools) for injection in drawn[:count])
+    sources = (Source(tools.matched(tools.make_signal(injection)), tools) for injection in drawn[:count])
     ladders, rng = np.array([*map(on_source.follow, sources, delays_s)]), np.random.default_rng(0)
     held = holds_masses(run.analysis.settings.bank, drawn).mean()
     lines = [f"{set_name}: {len(ladders)} ladders of {(time.process_time() - start_s) / len(ladders):.1f} s each"]
@@ -52,7 +52,7 @@ def shortlist_loss(run: Run, set_name: str, count: int) -> str:
     search, found = injection_search(run), []
     tools = source_tools(run, search, set_name)
     for injection in run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"][:count]:
-        source = Source(tools.make_signal(injection), tools)
+        source = Source(tools.matched(tools.make_signal(injection)), tools)
         matched, amplitude = source.at(source.distance_mpc(FOUND_SNR))
         noise = search.excerpts.whitened(run.off_source_series("strain", *matched.signal.span_gps))
         data = search.excerpts.conditioned(noise, matched.signal, amplitude)[0], window_around(matched.signal)

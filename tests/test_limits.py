@@ -121,7 +121,7 @@ def test_a_rung_is_as_loud_as_the_source_at_its_distance(redshifted_run):
     search = injection_search(redshifted_run)
     tools, rescaled = source_tools(redshifted_run, search, "nsbh"), 0
     drawn = redshifted_run.files.read_arrays("work/injections/nsbh-drawn-000.h5")["injections"][0]
-    source = Source(tools.make_signal(drawn), tools)
+    source = Source(tools.matched(tools.make_signal(drawn)), tools)
     for shift in 0.02, 0.11, 0.2, 0.3, 0.45, 0.52, 0.56:
         true = drawn.copy()
         true["mass1"], true["mass2"] = 14 * (1 + shift), 12 * (1 + shift)
@@ -144,7 +144,7 @@ def test_a_ladder_has_what_the_whole_search_finds_at_the_drawn_distance(redshift
     for drawn in redshifted_run.files.read_arrays("work/injections/nsbh-drawn-000.h5")["injections"]:
         trigger = search.recover_signal(signal := tools.make_signal(drawn))["trigger"]
         if trigger["reweighted_snr"] > 7 and not trigger["cut"]:
-            ladder = ladders.follow(Source(signal, tools))
+            ladder = ladders.follow(Source(tools.matched(signal), tools))
             pairs.append((statistic_at(ladder, drawn["distance_mpc"][None])[0], trigger["reweighted_snr"]))
     assert len(pairs) >= 4
     assert np.median(np.abs(np.divide(*np.transpose(pairs)) - 1)) < 0.03

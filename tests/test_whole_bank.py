@@ -1,5 +1,7 @@
 """Runs with a floor, and injections that are searched for with the whole bank."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from runs import assert_same_results, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
@@ -59,10 +61,8 @@ def recovered_at(run, snr, count, **changes):
     search, stored = injection_search(run), run.injections("bns")
     injections = stored[0][:count].copy()
     injections["distance_mpc"] *= np.linalg.norm(stored[1]["optimal_snr"][:count], axis=1) / snr
-    signals = [search.signal(injection, "SpinTaylorT4") for injection in injections]
-    return search.recover_together(signals, [changes.get("shortlist", search.shortlist(each)) for each in signals])[
-        "trigger"
-    ]
+    signals = [search.matched(search.signal(injection, "SpinTaylorT4")) for injection in injections]
+    return search.recover_together([dataclasses.replace(each, **changes) for each in signals])["trigger"]
 
 
 def test_an_injection_finds_its_best_template_without_being_told_of_it(floored):

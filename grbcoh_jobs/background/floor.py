@@ -7,7 +7,6 @@ nothing to the data but their spectra, and leaves fewer trials empty in real noi
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -27,10 +26,9 @@ THINNING = 64
 RATE_MARGIN = 8
 
 
-def measure_floor(search_with: Callable[[float], CoherentSearch], bank: np.ndarray, trial_s: float) -> float:
-    """0 if the thresholds alone leave enough trials empty. ``search_with`` makes the search with a given floor."""
-    plain = search_with(0)
-    settings, detectors, grouped = plain.settings, len(plain.whiteners), plain.grouped(bank)
+def measure_floor(search: CoherentSearch, bank: np.ndarray, trial_s: float) -> float:
+    """0 if the thresholds alone leave enough trials empty."""
+    settings, detectors, grouped = search.settings, len(search.whiteners), search.grouped(bank)
     count, duration_s = TILE * math.ceil(STRETCHES / TILE / detectors), trial_s * TRIAL_PART
     sources = (np.arange(count)[:, None] + slide_offsets(count, detectors)[:, None]) % count
     lead_s = math.ceil(max(group.reference.longest_template_s for group in grouped.groups)) + FILTER_PAD_S
@@ -40,7 +38,7 @@ def measure_floor(search_with: Callable[[float], CoherentSearch], bank: np.ndarr
     whitened = [TimeSeries(each, 0, settings.sample_rate_hz) for each in noise]
 
     def level(least: float, templates: GroupedBank) -> float:
-        statistic = search_with(least).run(whitened, trials, templates).loudest["reweighted_snr"]
+        statistic = search.with_floor(least).run(whitened, trials, templates).loudest["reweighted_snr"]
         return float(np.quantile(statistic, settings.empty_trial_share**TRIAL_PART, method="lower"))
 
     thinned = level(0, grouped.only(grouped.templates[::THINNING]))

@@ -11,13 +11,13 @@ from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.bank.templates import chirp_mass, durations_s
 from grbcoh_jobs.injections.signals import detector_signals
-from grbcoh_jobs.kernels.fft import SINGLE, real_fft
+from grbcoh_jobs.kernels.fft import SINGLE
 from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.strain.bandpass import band_pass
 from grbcoh_jobs.strain.drift import remove_drift
 from grbcoh_jobs.strain.gating import gate
-from grbcoh_jobs.strain.series import TimeSeries, padded_slice
+from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import optimal_snr
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 
@@ -52,11 +52,12 @@ class Signal:
         return replace(self, injection=injection, strain=strain, whitened=whitened)
 
 
-def folded_spectrum(strain: TimeSeries, length_s: int) -> np.ndarray:
-    """At multiples of ``1 / length_s`` Hz, however long the series is."""
-    size = length_s * strain.rate_hz
-    folded = padded_slice(strain.samples, 0, -(-len(strain.samples) // size) * size).reshape(-1, size).sum(axis=0)
-    return real_fft(folded).astype(complex)
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """A signal, and the templates that match it best."""
+
+    signal: Signal
+    shortlist: np.ndarray
 
 
 def window_around(signal: Signal, detectors: int | None = None) -> Trials:

@@ -13,9 +13,9 @@ from itertools import pairwise
 import numpy as np
 
 from grbcoh_jobs.analysis import Timeline
-from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, window_around
+from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, window_around
 from grbcoh_jobs.injections.rungs import LADDER, RUNGS
-from grbcoh_jobs.injections.sources import Matched, Source
+from grbcoh_jobs.injections.sources import Source
 from grbcoh_jobs.search.engine import CoherentSearch
 from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.strain.series import TimeSeries

@@ -12,7 +12,7 @@ import numpy as np
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import touches_veto
 from grbcoh_jobs.bank.templates import chirp_mass
-from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Signal, window_around
+from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, Signal, window_around
 from grbcoh_jobs.moved import moved_to
 from grbcoh_jobs.search.engine import CoherentSearch, Trials
 from grbcoh_jobs.search.matches import SignalMatcher
@@ -106,12 +106,11 @@ class InjectionSearch:
     def bank(self) -> GroupedBank:
         return self.search.grouped(self.templates)
 
-    def shortlist(self, signal: Signal) -> np.ndarray:
-        """The near templates that match a signal best, in the detector that hears it loudest; best first."""
+    def matched(self, signal: Signal) -> Matched:
+        """With the near templates that match it best, in the detector that hears it loudest; best first."""
         detector, near = int(np.argmax(signal.optimal_snr)), self.bank.only(signal.templates)
-        return self._matchers[detector].best(
-            signal.whitened[detector], window_around(signal, detectors=1), near, SHORTLIST
-        )
+        window = window_around(signal, detectors=1)
+        return Matched(signal, self._matchers[detector].best(signal.whitened[detector], window, near, SHORTLIST))
 
     def signal(self, injection: np.void, approximant: str) -> Signal:
         return self.excerpts.signal(
@@ -135,18 +134,19 @@ class InjectionSearch:
         return self.recover_signal(self.signal(injection, approximant))
 
     def recover_signal(self, signal: Signal) -> np.void:
-        return self.recover_together([signal], [self.shortlist(signal)])[0]
+        return self.recover_together([self.matched(signal)])[0]
 
-    def recover_together(self, signals: Sequence[Signal], shortlists: Sequence[np.ndarray]) -> np.ndarray:
+    def recover_together(self, signals: Sequence[Matched]) -> np.ndarray:
         """Each result is as it would be alone, but the signals share the bank's filters."""
         analysis, attempts = self._analysis, []
         vetoes = [veto for ifo in analysis.ifos for veto in analysis.timeline.vetoes.get(ifo, ())]
-        for signal, shortlist in zip(signals, shortlists, strict=True):
+        for matched in signals:
+            signal = matched.signal
             whitened, result = self._conditioned(
                 signal if self._window else self.excerpts.lengthened(signal, self._lightest)
             )
             result["vetoed"] = touches_veto(np.array([signal.injection["gps"]]), 0, vetoes)[0]
-            attempts.append(_Attempt(signal, shortlist, whitened, result))
+            attempts.append(_Attempt(signal, matched.shortlist, whitened, result))
         searched = [each for each in attempts if not each.result["vetoed"]]
         triggers = map(self._in_window, searched) if self._window or not searched else self._in_whole_bank(searched)
         for attempt, trigger in zip(searched, triggers, strict=True):

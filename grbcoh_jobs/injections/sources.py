@@ -12,14 +12,23 @@ from grbcoh_jobs.bank.remnant import bright_templates
 from grbcoh_jobs.bank.templates import make_bank
 from grbcoh_jobs.bank.verification import LENGTH_S
 from grbcoh_jobs.injections.cosmology import redshift
-from grbcoh_jobs.injections.excerpts import Signal, folded_spectrum
+from grbcoh_jobs.injections.excerpts import Matched, Signal
 from grbcoh_jobs.injections.population import with_redshift_mpc
+from grbcoh_jobs.kernels.fft import real_fft
 from grbcoh_jobs.settings import BankSettings, Cosmology
+from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 
 # A waveform also serves for masses that differ by this share. Well inside a bank one mass is as good as another of
 # the same optimal SNR; elsewhere it is not.
 MASS_TOLERANCE, MASS_TOLERANCE_IN_BANK = 0.002, 0.1
+
+
+def _folded_spectrum(strain: TimeSeries, length_s: int) -> np.ndarray:
+    """At multiples of ``1 / length_s`` Hz, however long the series is."""
+    size = length_s * strain.rate_hz
+    folded = padded_slice(strain.samples, 0, -(-len(strain.samples) // size) * size).reshape(-1, size).sum(axis=0)
+    return real_fft(folded).astype(complex)
 
 
 def snr_gain(signal: Signal, whiteners: Sequence[Whitener], f_low_hz: float, mass_factor: float) -> float:
@@ -29,7 +38,7 @@ def snr_gain(signal: Signal, whiteners: Sequence[Whitener], f_low_hz: float, mas
     bins, power = np.arange(int(f_low_hz * LENGTH_S), LENGTH_S * whiteners[0].rate_hz // 2), np.zeros(2)
     for strain, whitener in zip(signal.strain, whiteners, strict=True):
         # Over an inspiral's own slope, so that it can be held level below the band.
-        shape = np.abs(folded_spectrum(strain, LENGTH_S)[bins]) ** 2 * bins ** (7 / 3)
+        shape = np.abs(_folded_spectrum(strain, LENGTH_S)[bins]) ** 2 * bins ** (7 / 3)
         weight = bins ** (-7 / 3) * whitener.inverse_asd(LENGTH_S)[bins] ** 2
         power += np.interp(np.outer([mass_factor, 1], bins), bins, shape, shape[: 2 * LENGTH_S].mean(), 0) @ weight
     return float(mass_factor ** (5 / 6) * np.sqrt(power[0] / power[1]))
@@ -48,24 +57,17 @@ class SourceTools:
 
     make_signal: Callable[[np.void], Signal]
     is_in_bank: Callable[[np.void], bool]
-    shortlist: Callable[[Signal], np.ndarray]
+    matched: Callable[[Signal], Matched]
     whiteners: Sequence[Whitener]
     f_low_hz: float
     cosmology: Cosmology
 
 
-@dataclass(frozen=True, eq=False)
-class Matched:
-    signal: Signal
-    shortlist: np.ndarray
-
-
 class Source:
     """Waveforms are made as they are needed, and kept. Without redshift the first serves at every distance."""
 
-    def __init__(self, drawn: Signal, tools: SourceTools, shortlist: np.ndarray | None = None) -> None:
-        """``shortlist`` is that of the drawn signal, if it is known."""
-        self.drawn, self._tools, self._made, self._drawn_shortlist = drawn, tools, list[Matched](), shortlist
+    def __init__(self, drawn: Matched, tools: SourceTools) -> None:
+        self.drawn, self._tools, self._made = drawn.signal, tools, [drawn]
 
     def _stretch(self, distance_mpc: float) -> float:
         return 1 + float(redshift(distance_mpc, self._tools.cosmology))
@@ -89,9 +91,7 @@ class Source:
             wanted[name] *= self._stretch(distance_mpc) / self._stretch(self.drawn.injection["distance_mpc"])
         wanted["distance_mpc"] = distance_mpc
         if not (matched := next((each for each in self._made if self._serves(each.signal, wanted)), None)):
-            signal = self.drawn if self._serves(self.drawn, wanted) else tools.make_signal(wanted)
-            known = self._drawn_shortlist if signal is self.drawn else None
-            self._made.append(matched := Matched(signal, tools.shortlist(signal) if known is None else known))
+            self._made.append(matched := tools.matched(tools.make_signal(wanted)))
         made = matched.signal.injection
         gain = snr_gain(matched.signal, tools.whiteners, tools.f_low_hz, wanted["mass1"] / made["mass1"])
         return matched, gain * made["distance_mpc"] / distance_mpc

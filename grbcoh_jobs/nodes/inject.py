@@ -36,7 +36,7 @@ def source_tools(run: Run, search: InjectionSearch, set_name: str) -> SourceTool
     return SourceTools(
         partial(search.signal, approximant=settings.injections.sets[set_name].approximant),
         lambda injection: not is_sparse and lies_in_bank(region, injection),
-        search.shortlist,
+        search.matched,
         run.whiteners,
         settings.search.f_low_hz,
         settings.injections.cosmology,
@@ -57,17 +57,16 @@ def main(run: Run, set_name: str, part: int) -> None:
     stride = math.ceil(analysis.injection_batches[set_name][batch] / OFF_SOURCE_LADDERS)
     recovered, (ladders, sealed) = list[np.void](), np.zeros((2, len(chosen)), LADDER)
     for first in range(0, len(injections), TILE):
-        signals = [*map(tools.make_signal, injections[first : first + TILE])]
-        shortlists = [*map(tools.shortlist, signals)]
-        recovered.extend(search.recover_together(signals, shortlists))
-        for row, (signal, shortlist) in (
-            enumerate(zip(signals, shortlists, strict=True), first) if settings.ladders else ()
-        ):
-            source = Source(signal, tools, shortlist)
+        signals = [tools.matched(tools.make_signal(each)) for each in injections[first : first + TILE]]
+        recovered.extend(search.recover_together(signals))
+        if not settings.ladders:
+            continue
+        for row, matched in enumerate(signals, first):
+            source = Source(matched, tools)
             # First, so that the waveforms which it uses owe nothing to the on-source.
             if chosen[row] % stride == 0 and not recovered[row]["vetoed"]:
                 ladders[row] = off_source.follow(source)
-            sealed[row] = on_source.follow(source, delay_to_on_source_s(analysis.timeline, signal.injection["gps"]))
+            sealed[row] = on_source.follow(source, delay_to_on_source_s(analysis.timeline, injections["gps"][row]))
     stored = {"injections": injections, "recovered": np.array(recovered)}
     if settings.ladders:
         run.files.write_arrays(paths.sealed_ladders(set_name, part), ladders=sealed)

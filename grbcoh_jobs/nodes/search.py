@@ -10,6 +10,7 @@ from grbcoh_jobs.checkpoints import Checkpoint
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch, Trials
 from grbcoh_jobs.search.ranking import Standings
+from grbcoh_jobs.search.references import GroupedBank
 
 
 def on_source_trial(run: Run) -> Trials:
@@ -19,16 +20,16 @@ def on_source_trial(run: Run) -> Trials:
 
 
 def _search_in_steps(
-    run: Run, search: CoherentSearch, templates: np.ndarray, part: str, trials: Trials, checkpoint: Checkpoint
+    run: Run, search: CoherentSearch, bank: GroupedBank, part: str, trials: Trials, checkpoint: Checkpoint
 ) -> np.ndarray:
     timeline, standings = run.analysis.timeline, Standings(*trials.sources.shape)
     standings.loudest, done = checkpoint.resume(part, standings.loudest)
-    if len(left := templates[~np.isin(templates["id"], done)]) and len(trials.sources):
+    if len(left := bank.templates[~np.isin(bank.templates["id"], done)]) and len(trials.sources):
         is_on_source = part == "on_source"
         whitened = (
             run.on_source_whitened() if is_on_source else run.off_source_whitened(timeline.start_gps, timeline.end_gps)
         )
-        for template_id in search.steps(whitened, trials, left, standings):
+        for template_id in search.steps(whitened, trials, bank.only(left), standings):
             done.append(template_id)
             checkpoint.save_if_due()
     return standings.loudest
@@ -40,16 +41,17 @@ def main(run: Run, chunk: int, long_slides: list[int], checkpoint_s: int, exit_a
         for long_slide in long_slides:
             run.files.write_arrays(paths.triggers(long_slide, chunk))
         return
-    bank = run.files.read_arrays(paths.bank_chunk(chunk))
-    search, templates = run.search(bank["test_templates"], analysis.settings.search), bank["templates"]
+    stored = run.files.read_arrays(paths.bank_chunk(chunk))
+    search = run.search(stored["test_templates"], analysis.settings.search)
+    bank = search.grouped(stored["templates"])
     checkpoint = Checkpoint(run.files, long_slides, chunk, checkpoint_s, exit_at_checkpoint)
     if 0 in long_slides:
-        event = _search_in_steps(run, search, templates, "on_source", on_source_trial(run), checkpoint)
+        event = _search_in_steps(run, search, bank, "on_source", on_source_trial(run), checkpoint)
         run.files.write_arrays(paths.sealed_on_source(chunk), rows=np.zeros(1, int), triggers=event)
 
     slid = slid_trials(timeline, analysis.ifos, analysis.settings.slides, long_slides)
     trials = Trials(timeline.first_trial_gps, timeline.trial_s, timeline.trials_with_data, slid.sources)
-    loudest = _search_in_steps(run, search, templates, "background", trials, checkpoint)
+    loudest = _search_in_steps(run, search, bank, "background", trials, checkpoint)
     for long_slide in long_slides:
         of_slide = loudest[slid.long_slide == long_slide]
         rows = np.flatnonzero(of_slide["reweighted_snr"])

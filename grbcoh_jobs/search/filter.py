@@ -84,6 +84,32 @@ def _window_tables(rate_hz: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+class _ParentWindows:
+    """A window around each trial of a parent's series, which a short step turns into any child's."""
+
+    def __init__(self, parent: Reference, blocks: np.ndarray, trial_start: int, trial_s: float, rate_hz: int) -> None:
+        self.parent, self._rate_hz, size = parent, rate_hz, WINDOW_S * rate_hz
+        lead = round((WINDOW_S - trial_s) / 2 * rate_hz)
+        detectors, trials, length = blocks.shape
+        self._windows = aligned_zeros(detectors * trials * size).reshape(-1, size)
+        self._series = aligned_zeros(self._windows.size).reshape(detectors, -1)
+        self.trial_starts = np.arange(trials) * size + lead
+        (fade, unweighting), first = _window_tables(rate_hz), trial_start - lead
+        for block, window in zip(blocks.reshape(-1, length), self._windows, strict=True):
+            # Blocks are circular. A forward transform is the conjugate of the conjugate's inverse one.
+            np.concatenate([block[first : first + size], block[: max(first + size - length, 0)]], out=window)
+            np.multiply(window.conj(), fade, out=window)
+            np.multiply(inverse_fft(size)(window).conj(), unweighting, out=window)
+
+    def series(self, child: Reference) -> np.ndarray:
+        band = child.band
+        step = post_newtonian_chirp(
+            child.series - self.parent.series, STEP_START * band.low_hz, band.high_hz + 8, WINDOW_S
+        )
+        _filter_blocks(self._windows, step, self._rate_hz, self._series)
+        return self._series
+
+
 class ReferenceFilter:
     """The series of one reference at a time: its SNR times its norm, at half the strain's rate.
 
@@ -95,7 +121,7 @@ class ReferenceFilter:
         self.rate_hz = whiteners[0].rate_hz // 2
         self._plan: BlockPlan | None = None
         self._spectra: list[np.ndarray] = []
-        self._parent: Reference | None = None
+        self._windows: _ParentWindows | None = None
         self.series = self._long_series = aligned_zeros(0)
         self.trial_starts = np.zeros(0, np.int64)
 
@@ -130,21 +156,13 @@ class ReferenceFilter:
             self._transform_data(plan)
         _filter_blocks(self._spectra, reference.waveform(plan.length_s), self.rate_hz, self._long_series)
 
-    def _cut_windows(self, parent: Reference) -> None:
-        self._run_on_data(parent, parent.longest_template_s + PARENT_DELAY_S)
-        size, self._parent = WINDOW_S * self.rate_hz, parent
-        lead = round((WINDOW_S - self.stretches.duration_s) / 2 * self.rate_hz)
-        self._windows = aligned_zeros(len(self._spectra) * size).reshape(-1, size)
-        self._window_series = aligned_zeros(self._windows.size).reshape(len(self._whiteners), -1)
-        self._window_starts = np.arange(self.stretches.count) * size + lead
-        fade, unweighting = _window_tables(self.rate_hz)
-        blocks = self._long_series.reshape(len(self._spectra), -1)
-        first = int(self._long_starts[0]) - lead
-        for block, window in zip(blocks, self._windows, strict=True):
-            # Blocks are circular. A forward transform is the conjugate of the conjugate's inverse one.
-            np.concatenate([block[first : first + size], block[: max(first + size - len(block), 0)]], out=window)
-            np.multiply(window.conj(), fade, out=window)
-            np.multiply(inverse_fft(size)(window).conj(), unweighting, out=window)
+    def _windows_of(self, parent: Reference) -> _ParentWindows:
+        if self._windows is None or self._windows.parent != parent:
+            self._run_on_data(parent, parent.longest_template_s + PARENT_DELAY_S)
+            blocks = self._long_series.reshape(len(self._whiteners), self.stretches.count, -1)
+            trial_start = int(self._long_starts[0])
+            self._windows = _ParentWindows(parent, blocks, trial_start, self.stretches.duration_s, self.rate_hz)
+        return self._windows
 
     def run(self, reference: Reference) -> None:
         """Single short trials are filtered in two steps, the first of which a parent's children share."""
@@ -152,12 +170,6 @@ class ReferenceFilter:
         if parent is None or self.stretches.trials_each > 1 or self.stretches.duration_s > LONGEST_WINDOWED_S:
             self._run_on_data(reference, reference.longest_template_s)
             self.series, self.trial_starts = self._long_series, self._long_starts
-            return
-        if parent != self._parent:
-            self._cut_windows(parent)
-        band = reference.band
-        step = post_newtonian_chirp(
-            reference.series - parent.series, STEP_START * band.low_hz, band.high_hz + 8, WINDOW_S
-        )
-        _filter_blocks(self._windows, step, self.rate_hz, self._window_series)
-        self.series, self.trial_starts = self._window_series, self._window_starts
+        else:
+            windows = self._windows_of(parent)
+            self.series, self.trial_starts = windows.series(reference), windows.trial_starts
