@@ -123,18 +123,22 @@ class CoherentSearch:
         gate = self._gate.layout(stretches, self.floor, bars, sifts_glitches)
         scanner, workspace = CandidateFinder(stretches, self._gate, gate, bars), Workspace(references.rate_hz)
         finder = PeakFinder(self._sky, gate, stretches.sources, bars, settings)
+
+        # A function, so that nothing keeps one reference's series alive while the next, of another size, is made.
+        def search_batch(batch: Group) -> None:
+            series = self._series(batch, references, workspace)
+            if peaks := finder.find(series, scanner.find(batch)):
+                triggers = self._records(peaks, batch.templates, stretches)
+                rank_triggers(standings, triggers, peaks, ChisqTests(series, self._bank_tests, settings), settings)
+                bars.raise_to(standings.to_beat(peaks.rows), peaks.rows)
+
         for group in self.grouped(bank).groups:
-            band = group.reference.band
             references.run(group.reference)
             workspace.forget_series()
-            scanner.blocks.load(references, self._scan_tables(band, scanner.blocks.slabs.length_s))
+            scanner.blocks.load(references, self._scan_tables(group.reference.band, scanner.blocks.slabs.length_s))
             for first in range(0, len(group), scanner.batch):
-                series = self._series(group[first : first + scanner.batch], references, workspace)
-                if peaks := finder.find(series, scanner.find(series.group)):
-                    triggers = self._records(peaks, series.group.templates, stretches)
-                    rank_triggers(standings, triggers, peaks, ChisqTests(series, self._bank_tests, settings), settings)
-                    bars.raise_to(standings.to_beat(peaks.rows), peaks.rows)
-                yield series.group.templates
+                search_batch(batch := group[first : first + scanner.batch])
+                yield batch.templates
 
     def filter_bank(self, whitened: Sequence[TimeSeries], trials: Trials, bank: Bank) -> Iterator[FilteredTemplate]:
         """The templates' SNR series one by one, those of a reference together."""
