@@ -57,6 +57,7 @@ class Marginal:
 class Bench:
     def __init__(self, out: Path) -> None:
         self._out, self.release = out, Release(out / "released")
+        self.nodes: dict[str, tuple[Path, Marginal]] = {}
         self.point = self.prepared("point", *BURST)
         self.bank = self.ordered_bank(self.point)
         with h5py.File(out / "bank.hdf", "w") as file:
@@ -115,6 +116,11 @@ class Bench:
         print(folder.name, "released" * released, found := Marginal.of(sizes, costs), file=sys.stderr)
         return found
 
+    def listed_search(self, name: str, folder: Path, sizes: Sequence[int]) -> Marginal:
+        """Of the whole bank's stretches, kept in ``nodes``."""
+        self.nodes[name] = folder, self.search(folder, self.bank, sizes)
+        return self.nodes[name][1]
+
     def inject(self, folder: Path, set_name: str, count: int, released: bool = False, ladders: bool = False) -> Cost:
         """For each of a node's injections, with its share of the start."""
         command = [*(self.release.job if released else OURS), "inject", "--set-name", set_name, "--part", 0]
@@ -135,10 +141,11 @@ def _sets(folder: Path) -> list[str]:
     return list(Run.open(folder).analysis.settings.injections.sets)
 
 
-def advanced_ratios(bench: Bench, patch: Path, costs: dict[str, Marginal], injections: int) -> Iterator[str]:
+def advanced_ratios(bench: Bench, patch: Path, injections: int) -> Iterator[str]:
+    costs = {}
     for name, folder, sizes in ("a point", bench.point, (8, 88)), ("the patch", patch, (4, 24)):
         costs[name], old = (
-            bench.search(folder, bench.bank, (200, 2200)),
+            bench.listed_search(name, folder, (200, 2200)),
             bench.search(folder, bench.bank, sizes, released=True),
         )
         yield _row(
@@ -171,10 +178,12 @@ def advanced_ratios(bench: Bench, patch: Path, costs: dict[str, Marginal], injec
 def real_noise_ratios(bench: Bench, patch: Path, samples: Path) -> Iterator[str]:
     files = sorted((samples / "joined-noise").rglob("*.hdf5"))
     for name, sky, like in [("a point", (), bench.point), ("the patch", PATCH, patch)] * bool(files):
-        real, gaussian = (
-            bench.search(bench.like_point(f"{like.name}-{kind}", *sky, *data, floor_of=like), bench.bank, (400, 6400))
+        on_files, simulated = (
+            bench.like_point(f"{like.name}-{kind}", *sky, *data, floor_of=like)
             for kind, data in (("real", ("--strain", *files)), ("gaussian", SHORT_SPAN))
         )
+        real = bench.listed_search(f"{name} in real noise", on_files, (400, 6400))
+        gaussian = bench.search(simulated, bench.bank, (400, 6400))
         yield _row(
             f"{name} in 1050 s of joined real noise",
             _ms(real),
@@ -204,18 +213,17 @@ def paper_ratios(bench: Bench) -> Iterator[str]:
         )
 
 
-def growth(bench: Bench, patch: Path, costs: dict[str, Marginal]) -> Iterator[str]:
+def growth(bench: Bench, patch: Path) -> Iterator[str]:
     wide, long = (
         bench.like_point("wide", *WIDE_PATCH, strain_of=patch),
         bench.like_point("long", *LONG_SPAN, floor_of=bench.point),
     )
-    folders = {"a point": bench.point, "the patch": patch, "ten times the templates": bench.point}
-    costs["ten times the templates"] = bench.search(bench.point, bench.bank, (2000, 22000))
-    for name, folder, sizes in ("ten times the sky points", wide, (200, 1200)), ("ten times the span", long, (40, 240)):
-        folders[name], costs[name] = folder, bench.search(folder, bench.bank, sizes)
+    bench.listed_search("ten times the templates", bench.point, (2000, 22000))
+    bench.listed_search("ten times the sky points", wide, (200, 1200))
+    bench.listed_search("ten times the span", long, (40, 240))
     yield "| search node | for each template | the planner's estimate | start | peak memory |\n|---|---|---|---|---|"
-    for name, cost in costs.items():
-        analysis = Run.open(folders[name]).analysis
+    for name, (folder, cost) in bench.nodes.items():
+        analysis = Run.open(folder).analysis
         estimate_ms = 1e3 * search_time_s(analysis, len(bench.bank), passes=1) / len(bench.bank)
         yield f"| {name} | {_ms(cost)} | {estimate_ms:.3g} ms | {cost.start_s:.1f} s | {cost.peak_mb:.0f} MB |"
 
@@ -224,22 +232,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="a scratch folder, which is emptied first")
     parser.add_argument("--samples", type=Path, default=os.environ.get("GRBCOH_SAMPLES", "../shared/data"))
-    parser.add_argument("--released-injections", type=int, default=6, help="of each set; some take minutes")
+    parser.add_argument("--released-injections", type=int, default=10, help="of each set; some take minutes")
     args = parser.parse_args()
     shutil.rmtree(args.out, ignore_errors=True)
     args.out.mkdir(parents=True)
     if not (args.samples / "joined-noise").is_dir():
         print(f"There is no joined-noise in {args.samples}, so real noise is left out.")
 
-    bench, costs = Bench(args.out.absolute()), dict[str, Marginal]()
+    bench = Bench(args.out.absolute())
     patch = bench.like_point("patch", *PATCH, strain_of=bench.point)
     tables = (
         ["| case | CPU | against | ratio | target |\n|---|---|---|---|---|"],
-        advanced_ratios(bench, patch, costs, args.released_injections),
+        advanced_ratios(bench, patch, args.released_injections),
         real_noise_ratios(bench, patch, args.samples.absolute()),
         paper_ratios(bench),
         [""],
-        growth(bench, patch, costs),
+        growth(bench, patch),
         ["\nSeconds of one detector's data, times templates, for each second of CPU:\n"],
         filter_rates(Run.open(bench.point), bench.bank[len(bench.bank) // 2 :][:2048]),
     )
