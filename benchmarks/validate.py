@@ -49,7 +49,6 @@ GLITCHY, UNRESTRICTED = settings({"simulation.glitches_per_hour": 120}), ["--pol
 PATCH, CENTRE, TWO_SITES = ["--sky-error", "5"], settings({"sky.centre_only": "true"}), ["--ifos", "H1", "L1"]
 CENTRE += settings({"injections.ladders": "true"})
 LOUD = settings({"injections.sets.bns.distance_min_mpc": 1.5, "injections.sets.bns.distance_max_mpc": 10})
-LOUD += ["--injections", "200"]
 FOLLOWED = settings({"conditioning.drift_window_s": 32})
 CUTS = {"null": "null_cut", "frequency bins": "bins_cut", "autocorrelation": "auto_cut", "template bank": "bank_cut"}
 
@@ -57,7 +56,7 @@ CUTS = {"null": "null_cut", "frequency bins": "bins_cut", "autocorrelation": "au
 def with_cut_off(name: str) -> list[str]:
     """The null test goes with its re-weighting, which alone would hide the cut."""
     off = {"search.null_cut": 1e9, "search.null_knee": 1e9} if name == "null" else {f"search.{CUTS[name]}": 0}
-    return [*GLITCHY, "--injections", "0", *settings(off)]
+    return [*GLITCHY, *settings({"injections.sets.bns.count": 0, **off})]
 
 
 RUNS = {
