@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from runs import assert_same_results, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
+from grbcoh_jobs.injections.recovery import LOUD_SNR
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.triggers import Cut
 
 SET = "injections__sets__bns__"
+AFTER_SEARCH = ("merge", "preliminary", "background", "inject", "sensitivity", "follow_up", "report")
 
 
 def words(folder):
@@ -83,3 +85,24 @@ def test_an_injection_below_the_floor_says_so(floored):
     triggers = recovered_at(run, 15, 2)
     assert triggers["cut"].tolist() == [Cut.FLOOR] * 2
     assert np.all(triggers["reweighted_snr"] > 10)
+
+
+@pytest.mark.slow
+def test_a_loud_injections_odds_are_those_of_the_whole_bank(tmp_path):
+    """Its shortlist's SNR spares most of the bank a test."""
+    by_odds = settings(search__ranking="likelihood", population__flat_share=1, **{f"{SET}count": 4})
+    folder = run_here(plan(tmp_path / "run", *words(tmp_path), *by_odds), skip=("search", *AFTER_SEARCH))
+    run, snrs = Run.open(folder), np.array([18, 25, 40, 60])
+    search, injections = injection_search(run), read_arrays(folder, "work/injections/bns-drawn-000.h5")["injections"]
+    injections["distance_mpc"] *= [
+        np.linalg.norm(search.signal(each, "SpinTaylorT4").optimal_snr) for each in injections
+    ]
+    injections["distance_mpc"] /= snrs
+    signals = [search.matched(search.signal(each, "SpinTaylorT4")) for each in injections]
+    # Without a shortlist, nothing is spared.
+    told, misled = (
+        search.recover_together([dataclasses.replace(each, shortlist=each.shortlist[kept]) for each in signals])
+        for kept in (slice(None), slice(0))
+    )
+    assert np.all(told["trigger"]["statistic"] > LOUD_SNR)
+    assert np.array_equal(told, misled)

@@ -29,6 +29,9 @@ NARROW_HALF_WIDTH_MAX = 0.6
 FEWEST_TEMPLATES, SHORTLIST = 50, 32
 # A signal this loud rings, and has to be tested in, every template of its window; the far ones do not win.
 LOUD_SNR = 12
+# The odds of so loud a signal grow far slower than its SNR, and bound little. So its shortlist's SNR does: the rest of
+# the bank must reach this share of it.
+LOUD_SHARE = 0.93
 WINDOW_PARTS = 6
 
 __getattr__ = moved_to("grbcoh_jobs.injections.excerpts")
@@ -163,6 +166,9 @@ class InjectionSearch:
         short = [self.search.run(*each.excerpt, self.bank.only(each.shortlist)) for each in attempts]
         standings = Standings(len(attempts), len(self._analysis.ifos))
         standings.loudest[:] = [each.loudest[0] for each in short]
+        if self.search.settings.ranks_by_odds:
+            is_loud = standings.loudest["statistic"] >= LOUD_SNR
+            standings.least_snr[is_loud] = LOUD_SHARE * standings.loudest["coherent_snr"][is_loud]
         self.search.run_together([each.excerpt for each in attempts], self.bank, standings)
         for row, (attempt, shortlisted) in enumerate(zip(attempts, short, strict=True)):
             # The bank's best may be the noise's own, and hide the signal's.

@@ -137,7 +137,11 @@ class CoherentSearch:
             return
         settings, standings.floor, refines = self.settings, self.floor, bool(self._sky.grid.refine_radius_rad)
         ranking = self._ranking(refines)
-        bars = Bars(ranking.needed_snr(standings.to_beat()), refines, settings)
+
+        def needed_snr(rows: np.ndarray | slice) -> np.ndarray:
+            return np.maximum(ranking.needed_snr(standings.to_beat(rows)), standings.least_snr[rows])
+
+        bars = Bars(needed_snr(slice(None)), refines, settings)
         references = ReferenceFilter(stretches, self.whiteners, self.central_delays_s)
         weights = DetectorWeights(stretches, self._power, settings.f_low_hz)
         gate = self._gate.layout(stretches, weights)
@@ -154,7 +158,7 @@ class CoherentSearch:
                     ChisqTests(series, self._bank_tests, settings),
                 )
                 ranking.enter(Contest(standings, triggers, peaks, series, finder, tests))
-                bars.raise_to(ranking.needed_snr(standings.to_beat(peaks.rows)), peaks.rows)
+                bars.raise_to(needed_snr(peaks.rows), peaks.rows)
 
         for group in self.grouped(bank).groups:
             references.run(group.reference)

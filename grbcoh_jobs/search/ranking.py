@@ -24,11 +24,12 @@ class Standings:
     """For each trial, the loudest trigger by the ranking statistic, and the loudest by coherent SNR that was cut.
 
     ``loudest_cut`` is complete only for trials with no survivor: elsewhere, what could not win was never tested.
-    A trigger whose statistic is below ``floor`` does not count.
+    A trigger whose statistic is below ``floor`` does not count, nor one whose coherent SNR is below its trial's
+    ``least_snr``.
     """
 
     def __init__(self, trials: int, detectors: int, floor: float = 0.0) -> None:
-        self.floor = floor
+        self.floor, self.least_snr = floor, np.zeros(trials, np.float32)
         self.loudest = np.zeros(trials, trigger_dtype(detectors))
         self.loudest_cut = np.zeros(trials, trigger_dtype(detectors))
 
