@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from runs import assert_same_results, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
-from grbcoh_jobs.injections.recovery import LOUD_SNR
+from grbcoh_jobs.injections import recovery
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.search.odds import OddsRanking
 from grbcoh_jobs.search.triggers import Cut
 
 SET = "injections__sets__bns__"
@@ -59,11 +60,16 @@ def test_results_do_not_depend_on_the_jobs(floored, tmp_path):
     assert np.array_equal(*(read_arrays(each, "results/injections-bns.h5")["recovered"] for each in (other, floored)))
 
 
+def matched_at(search, injections, snrs):
+    injections = injections.copy()
+    drawn_snrs = [np.linalg.norm(search.signal(each, "SpinTaylorT4").optimal_snr) for each in injections]
+    injections["distance_mpc"] *= np.divide(drawn_snrs, snrs)
+    return [search.matched(search.signal(each, "SpinTaylorT4")) for each in injections]
+
+
 def recovered_at(run, snr, count, **changes):
-    search, stored = injection_search(run), run.injections("bns")
-    injections = stored[0][:count].copy()
-    injections["distance_mpc"] *= np.linalg.norm(stored[1]["optimal_snr"][:count], axis=1) / snr
-    signals = [search.matched(search.signal(injection, "SpinTaylorT4")) for injection in injections]
+    search = injection_search(run)
+    signals = matched_at(search, run.injections("bns")[0][:count], snr)
     return search.recover_together([dataclasses.replace(each, **changes) for each in signals])["trigger"]
 
 
@@ -88,21 +94,23 @@ def test_an_injection_below_the_floor_says_so(floored):
 
 
 @pytest.mark.slow
-def test_a_loud_injections_odds_are_those_of_the_whole_bank(tmp_path):
-    """Its shortlist's SNR spares most of the bank a test."""
+def test_a_loud_injection_spares_templates_a_test_and_keeps_its_odds(tmp_path, monkeypatch):
     by_odds = settings(search__ranking="likelihood", population__flat_share=1, **{f"{SET}count": 4})
     folder = run_here(plan(tmp_path / "run", *words(tmp_path), *by_odds), skip=("search", *AFTER_SEARCH))
-    run, snrs = Run.open(folder), np.array([18, 25, 40, 60])
-    search, injections = injection_search(run), read_arrays(folder, "work/injections/bns-drawn-000.h5")["injections"]
-    injections["distance_mpc"] *= [
-        np.linalg.norm(search.signal(each, "SpinTaylorT4").optimal_snr) for each in injections
-    ]
-    injections["distance_mpc"] /= snrs
-    signals = [search.matched(search.signal(each, "SpinTaylorT4")) for each in injections]
-    # Without a shortlist, nothing is spared.
-    told, misled = (
-        search.recover_together([dataclasses.replace(each, shortlist=each.shortlist[kept]) for each in signals])
-        for kept in (slice(None), slice(0))
-    )
-    assert np.all(told["trigger"]["statistic"] > LOUD_SNR)
-    assert np.array_equal(told, misled)
+    search, drawn = injection_search(Run.open(folder)), read_arrays(folder, "work/injections/bns-drawn-000.h5")
+    signals, entered, enter = matched_at(search, drawn["injections"], [18, 25, 40, 60]), [], OddsRanking.enter
+
+    def counting(ranking, contest):
+        entered[-1] += len(contest.triggers)
+        enter(ranking, contest)
+
+    def recovered(share):
+        entered.append(0)
+        monkeypatch.setattr(recovery, "LOUD_SHARE", share)
+        return search.recover_together(signals)
+
+    monkeypatch.setattr(OddsRanking, "enter", counting)
+    spared, whole = recovered(recovery.LOUD_SHARE), recovered(0)
+    assert np.all(whole["trigger"]["statistic"] > recovery.LOUD_SNR)
+    assert np.array_equal(spared, whole)
+    assert entered[0] < entered[1]
