@@ -21,9 +21,9 @@ def _still_wanted(run: RunFolder) -> set[str]:
     return wanted | {paths.PLACED_BANK, *map(paths.receipt, run.analysis.ifos)}
 
 
-def _spare_files(run: RunFolder) -> list[Path]:
+def _spare_files(run: RunFolder) -> set[Path]:
     made = {name for node in run.graph.nodes for name in node.outputs if name.startswith("work/")}
-    return [path for name in made - _still_wanted(run) if (path := run.path / name).is_file()]
+    return {path for name in made - _still_wanted(run) if (path := run.path / name).is_file()}
 
 
 def _spare_folders(run: RunFolder) -> list[Path]:

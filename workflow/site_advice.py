@@ -18,7 +18,7 @@ def needs_token(runs: Sequence[RunFolder]) -> bool:
 
 def _of_software(site: Site) -> Iterator[str]:
     image = site.container_image
-    if image and "://" not in image and not image.startswith("/cvmfs/") and not os.path.exists(image):
+    if image and "://" not in image and not site.image_is_on_cvmfs and not os.path.exists(image):
         yield f"Warning: there is no image {image} yet"
     if site.image_is_sent:
         yield "Warning: the image goes through the access point to every job; on a grid, put it in OSDF or CVMFS"

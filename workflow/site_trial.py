@@ -11,7 +11,7 @@ import numpy as np
 
 from grbcoh import provenance
 from grbcoh.backends import condor, engines, events
-from grbcoh.backends.layout import node_log
+from grbcoh.backends.layout import last_words, node_log
 from grbcoh.backends.local import run_nodes
 from grbcoh.delivery import restage
 from grbcoh.graph import Graph, Node
@@ -107,7 +107,7 @@ def send(trial: Trial, expected: dict[int, float], patience_s: float) -> Trial:
             shutil.rmtree(run.analysis.staging_folder, ignore_errors=True)
     there = provenance.read_job_log(node_log(run.path, trial.node.name, "output"))
     errors = node_log(run.path, trial.node.name, "error").read_text(errors="replace").strip()
-    trial = replace(trial, there=there, last_words=errors.rpartition("\n")[2].removeprefix("grbcoh-job: error: "))
+    trial = replace(trial, there=there, last_words=last_words(errors))
     if not (trial.job and trial.job.state == "ended"):
         return trial
     found = _statistics(run)

@@ -97,7 +97,11 @@ class Site(Model):
     def image_is_sent(self) -> bool:
         """From the access point, to every job."""
         is_path = bool(self.container_image) and "://" not in self.container_image
-        return is_path and self.transfer_files and not self.container_image.startswith("/cvmfs/")
+        return is_path and self.transfer_files and not self.image_is_on_cvmfs
+
+    @property
+    def image_is_on_cvmfs(self) -> bool:
+        return self.container_image.startswith("/cvmfs/")
 
 
 def built_in_sites() -> dict[str, Path]:

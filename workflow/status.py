@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 from grbcoh.backends import engines, events
-from grbcoh.backends.layout import node_log
+from grbcoh.backends.layout import last_words, node_log
 from grbcoh.run_folder import RunFolder
 
 NODE_STATES = ("done", "running", "idle", "held", "failed", "waiting")
@@ -55,8 +55,8 @@ def run_status(run: RunFolder) -> dict[str, Any]:
 
 
 def describe_problem(problem: dict[str, Any]) -> str:
-    last_words = "".join(problem["error_tail"][-1:]).removeprefix("grbcoh-job: error: ")
-    return f"{problem['node']} {problem['state']} ({problem['reason']})" + (f": {last_words}" if last_words else "")
+    cause = last_words("\n".join(problem["error_tail"]))
+    return f"{problem['node']} {problem['state']} ({problem['reason']})" + (f": {cause}" if cause else "")
 
 
 def status_text(status: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,15 +36,19 @@ def _heading(run: RunFolder) -> str:
     return f"GRB {run.analysis.trigger.name}" + (f": {', '.join(labels)}" if labels else "")
 
 
+def how_to_start(runs: Sequence[RunFolder], command: str, folder_as_given: Path) -> list[str]:
+    here = ["or run it on this machine:", f"  grbcoh run {shlex.quote(str(folder_as_given))}"]
+    is_remote = any(file.is_remote for run in runs for file in run.analysis.strain_files)
+    return [*before_submitting(runs), "Submit it:", f"  {command}", *([] if is_remote else here)]
+
+
 def submission(run: RunFolder, folder_as_given: Path) -> list[str]:
     command = submit_command(folder_as_given)
     if run.backend == "pegasus":
         from grbcoh.backends.pegasus import plan_command
 
         command = plan_command(folder_as_given, any(file.is_download for file in run.analysis.strain_files))
-    here = ["or run it on this machine:", f"  grbcoh run {shlex.quote(str(folder_as_given))}"]
-    is_remote = any(file.is_remote for file in run.analysis.strain_files)
-    return [*before_submitting([run]), "Submit it:", f"  {command}", *([] if is_remote else here)]
+    return how_to_start([run], command, folder_as_given)
 
 
 def _describe_bank(plan: Plan) -> str:

@@ -114,9 +114,9 @@ def _submit_lines(nodes: list[Node], analysis: Analysis, site: Site, folder: Pat
     ]
 
 
-def _dag_lines(graph: Graph, analysis: Analysis, site: Site, folder: Path) -> Iterator[str]:
+def _dag_lines(graph: Graph, analysis: Analysis, site: Site, folder: Path, carried: set[str]) -> Iterator[str]:
     """PyCondor's own edges join whole jobs and cost quadratic time, so the edges between nodes are written here."""
-    urls, carried = urls_of_files(analysis, site), _carried_kinds(graph, analysis, site)
+    urls = urls_of_files(analysis, site)
     yield f"CONFIG {folder / SUBMIT_FOLDER / 'dagman.config'}"
     yield from [PASS_NETWORK_VARIABLES] * any(node.kind == "fetch" for node in graph.nodes)
     yield f"RETRY ALL_NODES {site.retries} UNLESS-EXIT {BadInput.exit_status}"
@@ -150,7 +150,7 @@ def write_dag(graph: Graph, analysis: Analysis, site: Site, folder: Path, stagin
     )
     dag, jobs = (
         pycondor.Dagman(
-            "workflow", submit=str(submit_folder), extra_lines=[*_dag_lines(graph, analysis, site, folder)]
+            "workflow", submit=str(submit_folder), extra_lines=[*_dag_lines(graph, analysis, site, folder, carried)]
         ),
         {},
     )

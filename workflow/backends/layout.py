@@ -19,3 +19,11 @@ RUN_LOCK = ".run.lock"
 
 def node_log(folder: Path, node: str, ending: str) -> Path:
     return folder / LOG_FOLDER / f"{node}.{ending}"
+
+
+def last_words(error_log: str) -> str:
+    """
+    >>> last_words("reading\\ngrbcoh-job: error: no data\\n")
+    'no data'
+    """
+    return error_log.strip().rpartition("\n")[2].removeprefix("grbcoh-job: error: ")

@@ -16,7 +16,7 @@ from typing import Protocol
 from tqdm import tqdm
 
 from grbcoh.backends.events import Job, record_local
-from grbcoh.backends.layout import LOCAL_EVENTS, node_log
+from grbcoh.backends.layout import LOCAL_EVENTS, last_words, node_log
 from grbcoh.graph import Graph, Node
 from grbcoh.provenance import record_usage
 from grbcoh.sites import Site
@@ -65,8 +65,8 @@ def _execute(group: Sequence[Node], run: PlannedRun, lifeline: int) -> str | Non
             node_log(run.path, each.name, "output").write_bytes(done.stdout if each is group[0] else b"")
             node_log(run.path, each.name, "error").write_bytes(done.stderr)
         record_local(run.path, Job(each.name, "failed" if done.returncode else "ended", reason))
-    last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2].removeprefix("grbcoh-job: error: ")
-    return f"{node.name} failed: {last_words or reason}" if done.returncode else None
+    cause = last_words(done.stderr.decode(errors="replace")) or reason
+    return f"{node.name} failed: {cause}" if done.returncode else None
 
 
 def run_nodes(run: PlannedRun, nodes: Sequence[Node], jobs: int) -> None:

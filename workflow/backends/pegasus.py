@@ -58,13 +58,12 @@ def _transformations(site: Site) -> api.TransformationCatalog:
     catalogue, container = api.TransformationCatalog(), None
     if image := site.container_image:
         # What workers can reach by themselves is not copied through the submit host.
-        is_on_cvmfs = image.startswith("/cvmfs/")
         container = api.Container(
             "grbcoh",
             api.Container.SINGULARITY,
             _plain(image) if "://" in image else f"file://{image}",
-            image_site=POOL if is_on_cvmfs else SUBMIT_HOST,
-            bypass_staging=is_on_cvmfs or site.image_is_fetched,
+            image_site=POOL if site.image_is_on_cvmfs else SUBMIT_HOST,
+            bypass_staging=site.image_is_on_cvmfs or site.image_is_fetched,
         )
         catalogue.add_containers(container)
     on_workers = api.Transformation(
@@ -86,7 +85,7 @@ def _replicas(graph: Graph, analysis: Analysis, folder: Path) -> api.ReplicaCata
     return catalogue
 
 
-def _add_profiles(job: api.Job, node: Node, analysis: Analysis, site: Site) -> None:
+def _add_profiles(job: api.Job, node: Node, analysis: Analysis, site: Site, urls: list[str]) -> None:
     memory_mb, disk_mb = (
         resources.memory_mb(node.kind, analysis, site),
         resources.disk_mb(node.kind, analysis, site.model_copy(update={"transfer_files": True})),
@@ -97,7 +96,6 @@ def _add_profiles(job: api.Job, node: Node, analysis: Analysis, site: Site) -> N
     if node.on_submit_host:
         commands["getenv"] = submit_commands.DOWNLOADS_ENVIRONMENT
     else:
-        urls = [url for name, url in _urls(analysis).items() if name in node.inputs]
         commands |= submit_commands.growing_memory(str(memory_mb), site)
         commands |= submit_commands.tokens(site) if submit_commands.needs_token(site, urls) else {}
     for key, value in commands.items():
@@ -116,7 +114,7 @@ def write_workflow(graph: Graph, analysis: Analysis, site: Site, folder: Path, s
             # Else a stage-in job would fetch the strain, on the submit host and without a token.
             job.add_inputs(file(name), bypass_staging=name in urls)
         job.add_outputs(*map(file, node.outputs), stage_out=True, register_replica=False)
-        _add_profiles(job, node, analysis, site)
+        _add_profiles(job, node, analysis, site, [urls[name] for name in node.inputs if name in urls])
         workflow.add_jobs(job)
         if parents := graph.parents[node.name]:
             workflow.add_dependency(job, parents=[jobs[name] for name in parents])
@@ -124,7 +122,7 @@ def write_workflow(graph: Graph, analysis: Analysis, site: Site, folder: Path, s
     properties, target = api.Properties(), staging / PEGASUS_FOLDER
     throttles = {"dagman.maxidle": site.max_idle} | ({"dagman.maxjobs": site.max_jobs} if site.max_jobs else {})
     throttles |= {f"dagman.{kind}.maxjobs": count for kind, count in site.max_jobs_by_kind.items()}
-    if site.container_image.startswith("/cvmfs/"):
+    if site.image_is_on_cvmfs:
         properties["pegasus.transfer.links"] = "true"  # else each job copies the image
     for key, value in {"dagman.retry": site.retries, **throttles}.items():
         properties[key] = str(value)

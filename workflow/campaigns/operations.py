@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -14,9 +13,9 @@ from grbcoh.backends.condor import submit_command
 from grbcoh.campaigns.folder import Campaign
 from grbcoh.campaigns.throttles import share_of_each
 from grbcoh.run_folder import RunFolder
-from grbcoh.site_advice import before_submitting
 from grbcoh.sites import Site
 from grbcoh.status import describe_problem, run_status
+from grbcoh.summary import how_to_start
 from grbcoh_jobs import paths
 from grbcoh_jobs.errors import BadInput, GrbcohError
 
@@ -119,10 +118,7 @@ def extend(campaign: Campaign, long_slides: int | None, injections: int | None) 
 
 
 def submission(campaign: Campaign, folder_as_given: Path) -> list[str]:
-    runs, command = [*campaign.runs()], submit_command(folder_as_given)
-    here = ["or run it on this machine:", f"  grbcoh run {shlex.quote(str(folder_as_given))}"]
-    is_remote = any(file.is_remote for run in runs for file in run.analysis.strain_files)
-    return [*before_submitting(runs), "Submit it:", f"  {command}", *([] if is_remote else here)]
+    return how_to_start([*campaign.runs()], submit_command(folder_as_given), folder_as_given)
 
 
 def campaign_status(campaign: Campaign) -> dict[str, Any]:
