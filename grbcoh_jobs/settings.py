@@ -151,6 +151,7 @@ class BankSettings(Model):
     ns_mass_max: float = setting(2.8, "Bodies up to this mass are neutron stars, heavier ones black holes", gt=0)
     ns_spin_max: float = setting(0, "Largest aligned spin of a neutron star", ge=0, lt=1)
     bh_spin_max: float = setting(0, "Largest aligned spin of a black hole", ge=0, lt=1)
+    precession: bool = setting(False, "Add precessing NSBH templates where the aligned ones fall short")
     em_bright: bool = setting(False, "Drop NSBH templates that leave no remnant disc")
     em_bright_redshift: float = setting(0, "That cut spares binaries that leave one up to this redshift", ge=0, le=2)
     total_mass_max: float = Field(default=25, description="Largest total mass")
@@ -166,6 +167,10 @@ class BankSettings(Model):
     def is_lattice(self) -> bool:
         """Whether the region is a plain one in two masses, which one node tiles in seconds."""
         return not (self.ns_spin_max or self.bh_spin_max or self.em_bright)
+
+    @property
+    def places_cones(self) -> bool:
+        return self.precession and self.bh_spin_max > 0 and self.mass1_max > self.ns_mass_max
 
     @property
     def heaviest_mass2(self) -> float:

@@ -1,4 +1,7 @@
-"""A bank is an array of `TEMPLATE` records. Masses are in solar masses, in the detector's frame."""
+"""A bank is an array of `TEMPLATE` records. Masses are in solar masses, in the detector's frame.
+
+``in_plane_spin`` is the heavier body's. Where it is not 0 the template precesses, and the rest describes its *twin*.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,7 @@ TEMPLATE = np.dtype(
         ("spin2z", np.float64),
         ("f_lower_hz", np.float64),
         ("approximant", "S40"),
+        ("in_plane_spin", np.float64),
     ]
 )
 
@@ -28,11 +32,11 @@ def make_bank(
     *,
     f_lower_hz: ArrayLike,
     approximant: ArrayLike = "TaylorF2",
+    in_plane_spin: ArrayLike = 0.0,
 ) -> np.ndarray:
-    columns = np.broadcast_arrays(np.atleast_1d(mass1), mass2, spin1z, spin2z, f_lower_hz, approximant)
+    columns = np.broadcast_arrays(np.atleast_1d(mass1), mass2, spin1z, spin2z, f_lower_hz, approximant, in_plane_spin)
     bank = np.zeros(len(columns[0]), TEMPLATE)
-    bank["id"] = np.arange(len(bank))
-    for name, column in zip(("mass1", "mass2", "spin1z", "spin2z", "f_lower_hz", "approximant"), columns, strict=True):
+    for name, column in zip(TEMPLATE.names or (), (np.arange(len(bank)), *columns), strict=True):
         bank[name] = column
     return bank
 

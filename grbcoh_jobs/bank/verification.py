@@ -1,23 +1,25 @@
-"""Fitting factors: a signal's best match, over time and phase, with the templates that the search would use.
+"""Fitting factors: a signal's best match, over time, phase and any views, with the templates that the search would use.
 
 Only the templates nearest to a signal are tried, so each is a lower bound.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
-import lal
-import lalsimulation
 import numpy as np
 from scipy.spatial import KDTree
 
 from grbcoh_jobs.bank.embedding import Embedding
-from grbcoh_jobs.bank.region import draw_signals
-from grbcoh_jobs.bank.templates import TEMPLATE, chirp_mass
-from grbcoh_jobs.bank.waveforms import make_waveform
-from grbcoh_jobs.kernels.fft import inverse_fft
-from grbcoh_jobs.settings import BankSettings, SearchSettings
+from grbcoh_jobs.bank.precessing_signals import as_templates, precessing_waveform
+from grbcoh_jobs.bank.precession import cones_of, precesses
+from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.bank.views import ConeBins
+from grbcoh_jobs.bank.waveforms import SAMPLED_STEP_HZ, make_waveform, shapes_at
+from grbcoh_jobs.kernels.fft import inverse_fft, phase_ramp
+from grbcoh_jobs.moved import moved_to
+from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.strain.series import padded_slice
 
 # A match depends only on the difference between two chirps, so they may wrap around in so short an FFT.
@@ -25,40 +27,9 @@ LENGTH_S = 8
 OVERSAMPLING = 4
 NEIGHBOURS, PRECESSING_NEIGHBOURS = 8, 150
 BAND_WIDTH, BAND_MARGIN = 0.2, 0.1
-PRECESSING_MODEL, MAX_INCLINATION_RAD = "IMRPhenomXP", np.radians(30)
-# A signal's aligned twin, the black hole's spin in the orbit's plane, and the view of the total angular momentum.
-PRECESSING = np.dtype(
-    [("twin", TEMPLATE), *((name, float) for name in ("in_plane_spin", "inclination_rad", "phi_rad", "psi_rad"))]
-)
+CONE_KNOTS = 64
 
-
-def draw_precessing(region: BankSettings, f_low_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The region's NSBH binaries with isotropic spins of any size, within 30 degrees of face-on or face-away."""
-    twins = draw_signals(region.model_copy(update={"em_bright": False}), f_low_hz, 20 * count, rng)
-    twins = twins[twins["mass1"] > region.ns_mass_max][:count]
-    drawn = np.zeros(len(twins), PRECESSING)
-    spin, tilt = rng.uniform(0, region.bh_spin_max or 0.98, len(drawn)), np.arccos(rng.uniform(-1, 1, len(drawn)))
-    twins["spin1z"], twins["spin2z"] = spin * np.cos(tilt), 0
-    drawn["twin"], drawn["in_plane_spin"] = twins, spin * np.sin(tilt)
-    cosine = rng.uniform(np.cos(MAX_INCLINATION_RAD), 1, len(drawn)) * rng.choice([-1, 1], len(drawn))
-    drawn["inclination_rad"] = np.arccos(cosine)
-    drawn["phi_rad"], drawn["psi_rad"] = rng.uniform(0, 2 * np.pi, (2, len(drawn)))
-    return drawn
-
-
-def _precessing_waveform(signal: np.void, f_high_hz: float) -> np.ndarray:
-    twin, f_low_hz = signal["twin"], float(signal["twin"]["f_lower_hz"])
-    masses_kg = twin["mass1"] * lal.MSUN_SI, twin["mass2"] * lal.MSUN_SI
-    tilt, spin = np.arctan2(signal["in_plane_spin"], twin["spin1z"]), np.hypot(signal["in_plane_spin"], twin["spin1z"])
-    inclination, *spins = lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
-        signal["inclination_rad"], signal["phi_rad"], tilt, 0, 0, spin, 0, *masses_kg, f_low_hz, 0
-    )
-    plus, cross = lalsimulation.SimInspiralChooseFDWaveform(
-        *(*masses_kg, *spins, 1e6 * lal.PC_SI, inclination, 0, 0, 0, 0, 1 / LENGTH_S, f_low_hz, f_high_hz, f_low_hz),
-        *(lal.CreateDict(), getattr(lalsimulation, PRECESSING_MODEL)),
-    )
-    seen = plus.data.data * np.cos(signal["psi_rad"]) + cross.data.data * np.sin(signal["psi_rad"])
-    return seen[: int(f_high_hz * LENGTH_S)] / np.abs(seen).max()
+__getattr__ = moved_to("grbcoh_jobs.bank.precessing_signals")
 
 
 class Matcher:
@@ -92,12 +63,43 @@ class Matcher:
         white = padded_slice(waveform.astype(np.complex64), 0, len(self._inverse_asd)) * self._inverse_asd
         return white / np.linalg.norm(white)
 
+    @cached_property
+    def _cone_bins(self) -> ConeBins:
+        return ConeBins(self._bins[0] / LENGTH_S, self._bins[-1] / LENGTH_S, 1 / LENGTH_S, self._size // LENGTH_S)
+
+    def _overlaps_in_time(self, product: np.ndarray) -> np.ndarray:
+        return np.abs(inverse_fft(self._size)(padded_slice(product, 0, self._size)))
+
+    def _precessing_matches(self, signal: np.ndarray, templates: np.ndarray) -> np.ndarray:
+        """As the search has them: from its views, near the lead's peak."""
+        from scipy.interpolate import CubicSpline
+
+        bins, hz = self._cone_bins, self._bins / LENGTH_S
+        knots_hz = np.unique(np.round(np.geomspace(hz[0], hz[-1], CONE_KNOTS) / SAMPLED_STEP_HZ)) * SAMPLED_STEP_HZ
+        cones = cones_of(templates, knots_hz, *shapes_at(templates, knots_hz, self._f_high_hz)[:2])
+        half_openings, turns, lead_phases = (CubicSpline(knots_hz, each, axis=1) for each in cones[:3])
+        leads = zip(templates, np.cos(half_openings(hz).astype(np.float32)) ** 4, lead_phases(hz), strict=True)
+        parts = np.zeros((len(templates), 3, len(hz) + 1))
+        for part, (template, sizes, phases) in zip(parts, leads, strict=True):
+            twin = self._unit(make_waveform(template, LENGTH_S, self._f_high_hz).values)[self._bins]
+            product = signal[self._bins] * twin.conj() * np.exp(-1j * phases.astype(np.float32))
+            product *= phase_ramp(len(hz), np.argmax(self._overlaps_in_time(product * sizes)) / self._size)
+            part[:, 1:] = product.real, product.imag, np.abs(twin) ** 2
+        sums = np.diff(np.cumsum(parts, axis=-1)[..., bins.edges - self._bins[0]])[:, None]
+        angles = np.stack([half_openings(bins.frequencies_hz), turns(bins.frequencies_hz)], axis=1)
+        ones, rows = np.ones((len(templates), 1)), np.arange(len(templates))
+        return np.sqrt(
+            bins.best_views(angles, cones.stretches, sums[:, :, 2], rows, sums[:, :, :2], ones, 0 * ones)["power"]
+        )
+
     def matches(self, waveform: np.ndarray, templates: np.ndarray) -> np.ndarray:
         """Of a spectrum at multiples of ``1 / LENGTH_S`` Hz, with each template."""
-        signal, fft, found = self._unit(waveform), inverse_fft(self._size), np.zeros(len(templates))
-        for index, template in enumerate(templates):
-            product = signal * self._unit(make_waveform(template, LENGTH_S, self._f_high_hz).values).conj()
-            found[index] = np.abs(fft(padded_slice(product, 0, self._size))).max()
+        signal, found, has_cone = self._unit(waveform), np.zeros(len(templates)), precesses(templates)
+        for index in np.flatnonzero(~has_cone):
+            template = self._unit(make_waveform(templates[index], LENGTH_S, self._f_high_hz).values)
+            found[index] = self._overlaps_in_time(signal * template.conj()).max()
+        if has_cone.any():
+            found[has_cone] = self._precessing_matches(signal, templates[has_cone])
         return np.minimum(found, 1)
 
     def aligned_fitting_factors(self, signals: np.ndarray) -> np.ndarray:
@@ -108,8 +110,10 @@ class Matcher:
             ).max()
         return found
 
-    def precessing_fitting_factors(self, signals: np.ndarray) -> np.ndarray:
+    def precessing_fitting_factors(
+        self, signals: np.ndarray, waveform: Callable[[np.void, int, float], np.ndarray] = precessing_waveform
+    ) -> np.ndarray:
         found = np.zeros(len(signals))
-        for index, templates in self._neighbours(signals["twin"], PRECESSING_NEIGHBOURS):
-            found[index] = self.matches(_precessing_waveform(signals[index], self._f_high_hz), templates).max()
+        for index, templates in self._neighbours(as_templates(signals), PRECESSING_NEIGHBOURS):
+            found[index] = self.matches(waveform(signals[index], LENGTH_S, self._f_high_hz), templates).max()
         return found

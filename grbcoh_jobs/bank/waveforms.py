@@ -1,4 +1,7 @@
-"""Frequency-domain templates, with the merger at time 0 and an arbitrary amplitude."""
+"""Frequency-domain templates, with the merger at time 0 and an arbitrary amplitude.
+
+A precessing template gives its aligned-spin twin here; `precession.py` has the rest.
+"""
 
 from __future__ import annotations
 
@@ -184,7 +187,7 @@ def shapes_at(templates: np.ndarray, frequencies_hz: np.ndarray, f_high_hz: floa
 
 def _at_frequencies(template: np.void, sequence: lal.REAL8Vector, options: lal.Dict) -> np.ndarray:
     """IMRPhenomD, or else IMRPhenomXAS, which also stands in for models that have no form for a sparse grid."""
-    _, mass1, mass2, spin1z, spin2z, f_lower_hz, name = template.tolist()
+    _, mass1, mass2, spin1z, spin2z, f_lower_hz, name, *_ = template.tolist()
     binary, distance_m = (mass1 * lal.MSUN_SI, mass2 * lal.MSUN_SI, spin1z, spin2z), 1e6 * lal.PC_SI
     if name == b"IMRPhenomD":
         series = lalsimulation.SimIMRPhenomDFrequencySequence(

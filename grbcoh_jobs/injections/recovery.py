@@ -168,7 +168,7 @@ class InjectionSearch:
         standings.loudest[:] = [each.loudest[0] for each in short]
         if self.search.settings.ranks_by_odds:
             is_loud = standings.loudest["statistic"] >= LOUD_SNR
-            standings.least_snr[is_loud] = LOUD_SHARE * standings.loudest["coherent_snr"][is_loud]
+            standings.least_snr[is_loud] = LOUD_SHARE * standings.loudest["lead_snr"][is_loud]
         self.search.run_together([each.excerpt for each in attempts], self.bank, standings)
         for row, (attempt, shortlisted) in enumerate(zip(attempts, short, strict=True)):
             # The bank's best may be the noise's own, and hide the signal's.

@@ -100,3 +100,8 @@ find_peaks = _kernel(
 )
 refine_peaks = _kernel("refine_peaks", *_EXACT, int, _I32, int, layouts.PEAK)
 sum_over_sky = _kernel("sum_over_sky", *_EXACT, _I32, int, layouts.PEAK, _F32, _F32, _F32)
+split_into_bins = _kernel("split_into_bins", layouts.Filter, _I64, int, _I64, _I64, _I64, _F32, _F32)
+best_views = _kernel("best_views", layouts.Views, int, _F32, _F32, _F32, int, _I64, _F32, _F32, _C64, layouts.SIGHTING)
+nearest_templates = _kernel(
+    "nearest_templates", _F32, int, layouts.SKETCH, _F32, _I64, int, layouts.SKETCH, _I64, _F32, int, _F32, _I32
+)

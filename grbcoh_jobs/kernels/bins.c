@@ -1,4 +1,5 @@
 /* The frequency-bin test: a trigger's SNR from below each edge, less its share, made independent of the others. */
+#include "cones.h"
 #include "series.h"
 
 /* Keeps the covariance of very narrow bins positive. */
@@ -123,14 +124,41 @@ void bin_residuals(const Filter *filter, int64_t count, const int64_t *templates
                    const int64_t *samples, cfloat *out) {
     enum { REMEMBERED = 16 }; /* a peak's neighbours in time mostly arrive at the same samples */
     const int64_t detectors = filter->detectors, edge_count = filter->edge_count;
-    for (int64_t trigger = 0, first = 0; trigger < count; trigger++) {
-        if (trigger == 0 || templates[trigger] != templates[first]) shape_template(filter, templates[first = trigger]);
-        const int64_t earliest = GREATER(first, trigger - REMEMBERED) * detectors;
-        for (int64_t i = trigger * detectors; i < (trigger + 1) * detectors; i++) {
-            int64_t same = i - detectors;
-            while (same >= earliest && (trials[same] != trials[i] || samples[same] != samples[i])) same -= detectors;
-            if (same >= earliest) memcpy(out + i * edge_count, out + same * edge_count, edge_count * sizeof *out);
-            else residuals_at(filter, i % detectors, trials[i], samples[i], out + i * edge_count);
+    for (int64_t i = 0, first = 0; i < count * detectors; i++) {
+        if (i == 0 || templates[i] != templates[first]) shape_template(filter, templates[first = i]);
+        const int64_t earliest = GREATER(first, i - REMEMBERED * detectors);
+        int64_t same = i - detectors;
+        while (same >= earliest && (trials[same] != trials[i] || samples[same] != samples[i])) same -= detectors;
+        if (same >= earliest) memcpy(out + i * edge_count, out + same * edge_count, edge_count * sizeof *out);
+        else residuals_at(filter, i % detectors, trials[i], samples[i], out + i * edge_count);
+    }
+}
+
+INLINE void sum_in_bins(const float *values, const int64_t *edges, float *sums) {
+    for (int bin = 0; bin < CONE_BINS; bin++) {
+        float sum = 0;
+        for (int64_t k = edges[bin]; k < edges[bin + 1]; k++) sum += values[k];
+        sums[bin] = sum;
+    }
+}
+
+/* The parts of the SNR between CONE_BINS + 1 edges, as [place][detector][real or imaginary][bin]; and for each template
+ * that has a place, those of its squared norm, as [template][detector][bin]. */
+void split_into_bins(const Filter *filter, const int64_t *edges, int64_t count, const int64_t *templates,
+                     const int64_t *trials, const int64_t *samples, float *terms, float *shares) {
+    float re[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64))),
+        im[LONGEST_SEGMENT + PADDING] __attribute__((aligned(64)));
+    const int64_t detectors = filter->detectors, bins = filter->grid.bins;
+    for (int64_t i = 0; i < count * detectors; i++, terms += 2 * CONE_BINS) {
+        if (i == 0 || templates[i] != templates[i - 1]) {
+            shape_template(filter, templates[i]);
+            for (int d = 0; d < detectors; d++) {
+                const float norm = 1 / (filter->shape->sigma[d] * filter->shape->sigma[d]);
+                for (int64_t k = 0; k < bins; k++) re[k] = filter->shape->squares[k] * filter->powers[d * bins + k] * norm;
+                sum_in_bins(re, edges, shares + (templates[i] * detectors + d) * CONE_BINS);
+            }
         }
+        split_snr(filter, i % detectors, trials[i], samples[i], re, im);
+        sum_in_bins(re, edges, terms), sum_in_bins(im, edges, terms + CONE_BINS);
     }
 }

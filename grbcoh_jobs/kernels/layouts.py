@@ -12,6 +12,8 @@ MAX_DETECTORS, PADDING, TILE = 6, 32, 32
 WIDEST, FLANK_START, NEAR_FLANK_END = 16, 3, 7
 UPSAMPLING, DELAY_TAPS, CACHED_SEGMENTS = 4, 4, 128
 ROUGH_UPSAMPLING_TAPS, UPSAMPLING_TAPS = 8, 48
+HARMONICS, STRETCHES, CONE_BINS, VIEWS, MOST_SHIFT = 5, 15, 384, 48, 12
+SKETCH_POINTS, COORDINATES = 80, 8
 
 _BY_DETECTOR = (MAX_DETECTORS,)
 ALLOWANCE = np.dtype(
@@ -34,6 +36,23 @@ PEAK = np.dtype(
         ("power", np.float32),
         ("sigma", np.float32, _BY_DETECTOR),
         ("snr", np.complex64, _BY_DETECTOR),
+    ]
+)
+SIGHTING = np.dtype(
+    [
+        *((name, np.float32) for name in ("power", "charge", "stretch")),
+        ("shift", np.int32),
+        ("gains", np.float32, _BY_DETECTOR),
+        ("snr", np.complex64, _BY_DETECTOR),
+        ("mixes", np.complex64, (MAX_DETECTORS, HARMONICS)),
+    ]
+)
+SKETCH = np.dtype(
+    [
+        *((name, np.float32, (SKETCH_POINTS,)) for name in ("amplitudes", "phases", "half_openings", "turns")),
+        ("coordinates", np.float32, (COORDINATES,)),
+        ("stretch", np.float32),
+        ("factors", np.float32, (HARMONICS,)),
     ]
 )
 
@@ -78,7 +97,8 @@ Columns = _layout("Columns", radices=_I32, place=_I32, twiddles=_C64, length=int
 Transform = _layout(
     "Transform", first=Columns, second=Columns, group_turns=_C64, lane_turns=_F32, lines=_C64, matrix=_C64
 )
-Tracks = _layout("Tracks", gains=_F32, cycles=_F32, edges_hz=_F32, knots=int)
+Tracks = _layout("Tracks", gains=_F32, cycles=_F32, edges_hz=_F32, cones=_F32, mixes=_C64, knots=int, is_mixed=int)
+Views = _layout("Views", factors=_F32, cycles_per_sample=_F32, shifts=_F32)
 Grid = _layout(
     "Grid",
     **{"run_starts": _I32, "run_knots": _I32, "weights": _F32, "taper": _F32, "frequencies_hz": _F32},

@@ -1,5 +1,7 @@
 #include "ratio.h"
 
+#include "cones.h"
+
 INLINE void interpolate(const Grid *grid, const float *at_knots, float *out) {
     const int64_t stride = grid->bins + PADDING;
     for (int64_t run = 0; run < grid->runs; run++) {
@@ -10,6 +12,25 @@ INLINE void interpolate(const Grid *grid, const float *at_knots, float *out) {
             AT(out + k) = AT(weight) * knot[0] + AT(weight + stride) * knot[1] + AT(weight + 2 * stride) * knot[2]
                           + AT(weight + 3 * stride) * knot[3];
         }
+    }
+}
+
+static void mix_harmonics(const Tracks *tracks, const Grid *grid, int64_t template, float *restrict re,
+                          float *restrict im) {
+    float half_openings[grid->bins + PADDING], turns[grid->bins + PADDING];
+    interpolate(grid, tracks->cones + 2 * template * tracks->knots, half_openings);
+    interpolate(grid, tracks->cones + (2 * template + 1) * tracks->knots, turns);
+    cfloat mixes[HARMONICS];
+    memcpy(mixes, tracks->mixes + template * HARMONICS, sizeof mixes);
+    for (int64_t bin = 0; bin < grid->bins; bin++) {
+        const cfloat turn = turned_by(turns[bin]);
+        cfloat sum = {0};
+        float sizes[HARMONICS];
+        harmonic_sizes(half_openings[bin], sizes);
+        UNROLLED for (int k = HARMONICS - 1; k >= 0; k--)
+            sum = times(sum, turn), sum.re += sizes[k] * mixes[k].re, sum.im -= sizes[k] * mixes[k].im;
+        sum = times(sum, (cfloat){re[bin], im[bin]});
+        re[bin] = sum.re, im[bin] = sum.im;
     }
 }
 
@@ -25,6 +46,7 @@ void make_ratio(const Tracks *tracks, const Grid *grid, int64_t template, float 
         const cfloat turn = turned_back(im[k] - ((im[k] + rounder) - rounder));
         re[k] = height * turn.re, im[k] = height * turn.im;
     }
+    if (tracks->is_mixed) mix_harmonics(tracks, grid, template, re, im);
 }
 
 /* For each detector and test waveform, the sum over all bins of a template's conjugated ratio times the detector's

@@ -7,7 +7,9 @@
 typedef struct {
     const float *gains, *cycles; /* [template][knots] */
     const float *edges_hz;       /* [template][3]: where it starts to fade in, over what width, and where it ends */
-    int64_t knots;
+    const float *cones;          /* [template][2][knots]: half openings and turns, if it is a mix of harmonics */
+    const cfloat *mixes;         /* [template][HARMONICS]: their factors */
+    int64_t knots, is_mixed;
 } Tracks;
 
 /* Evenly spaced frequencies, in runs that are interpolated from the same four knots. */

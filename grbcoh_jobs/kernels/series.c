@@ -178,14 +178,13 @@ void read_window(const Filter *filter, Precision precision, int detector, int64_
         AT(re + i) = AT(fine_re + skipped + i), AT(im + i) = AT(fine_im + skipped + i);
 }
 
-/* For each of some templates and trials, the SNR at a sample and at each of `lags` before it, which ascend. */
+/* For each place and detector, its template's SNR at a sample and at each of `lags` before it, which ascend. */
 void snr_before(const Filter *filter, int64_t count, const int64_t *templates, int64_t detectors,
                 const int64_t *chosen_detectors, const int64_t *trials, const int64_t *samples, int64_t lag_count,
                 const int64_t *lags, cfloat *out) {
     float re[LONGEST_WINDOW + PADDING], im[LONGEST_WINDOW + PADDING];
     for (int64_t i = 0; i < count * detectors; i++) {
-        const int64_t template = templates[i / detectors];
-        if (i == 0 || template != templates[(i - 1) / detectors]) load_template(filter, template);
+        if (i == 0 || templates[i] != templates[i - 1]) load_template(filter, templates[i]);
         for (int64_t lag = 0, farthest = -1; lag < lag_count; lag++) {
             if (lags[lag] > farthest) {
                 farthest = LESSER(lags[lag_count - 1], lags[lag] + LONGEST_WINDOW - 1);

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +71,12 @@ class CandidateFinder:
         batch = min(BATCH_CELLS // (blocks.map_cells * blocks.layout.slabs), LARGEST_BATCH)
         self.batch, self._maps = max(batch // self._together, 1) * self._together, blocks.maps(self._together)
         self._find = kernels.Collector(kernels.find_candidates, layouts.CANDIDATE, (stretches.count + 64) * 1024)
+
+    def with_bars(self, bars: Bars) -> CandidateFinder:
+        """It shares the blocks."""
+        finder = copy(self)
+        finder._pairing = layouts.Pairing(**self._pairing.given | {"bar_snr": bars.on_grid})
+        return finder
 
     def find(self, batch: Group, levels: Levels) -> Candidates:
         """For templates of the reference that ``blocks`` holds."""

@@ -37,8 +37,9 @@ def _orthogonal_chisq(basis: np.ndarray, test_snr: np.ndarray, snr: np.ndarray, 
 
 
 def _for_each_template(places: Places, compute: Callable[[int], np.ndarray]) -> np.ndarray:
+    """``compute`` gives a row for each detector."""
     distinct, index = np.unique(places.templates, return_inverse=True)
-    return np.array([*map(compute, distinct.tolist())])[index]
+    return np.array([*map(compute, distinct.tolist())])[index.reshape(places.templates.shape), places.detectors]
 
 
 class ChisqTests:

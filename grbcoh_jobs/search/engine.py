@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from grbcoh_jobs.search.chisq import ChisqTests
 from grbcoh_jobs.search.directions import SkyTables
 from grbcoh_jobs.search.filter import ReferenceFilter
 from grbcoh_jobs.search.gate import Gate
+from grbcoh_jobs.search.harmonics import LEAST_LEAD_SHARE, for_leads, with_harmonics
 from grbcoh_jobs.search.odds import OddsModel, OddsRanking
 from grbcoh_jobs.search.peaks import PeakFinder, Peaks
 from grbcoh_jobs.search.ranking import Contest, Ranking, ReweightedRanking, Standings
@@ -138,36 +141,58 @@ class CoherentSearch:
         settings, standings.floor, refines = self.settings, self.floor, bool(self._sky.grid.refine_radius_rad)
         ranking = self._ranking(refines)
 
-        def needed_snr(rows: np.ndarray | slice) -> np.ndarray:
-            return np.maximum(ranking.needed_snr(standings.to_beat(rows)), standings.least_snr[rows])
+        def needed_snr(rows: np.ndarray | slice, of_leads: bool) -> np.ndarray:
+            snr = ranking.needed_snr(standings.to_beat(rows)) * (LEAST_LEAD_SHARE if of_leads else 1)
+            return np.maximum(snr, standings.least_snr[rows])
 
-        bars = Bars(needed_snr(slice(None)), refines, settings)
         references = ReferenceFilter(stretches, self.whiteners, self.central_delays_s)
-        weights = DetectorWeights(stretches, self._power, settings.f_low_hz)
-        gate = self._gate.layout(stretches, weights)
-        scanner, workspace = CandidateFinder(stretches, self._gate, gate, bars), Workspace(references.rate_hz)
-        finder = PeakFinder(self._sky, self._gate.doubts, gate, stretches.sources, bars, settings)
+        weights, workspace = DetectorWeights(stretches, self._power, settings.f_low_hz), Workspace(references.rate_hz)
+        gate, groups = self._gate.layout(stretches, weights), self.grouped(bank).groups
+        # For aligned templates, and for the leads of precessing ones.
+        bars = {
+            kind: Bars(needed_snr(slice(None), kind), refines, settings)
+            for kind in {False, *(g.precesses for g in groups)}
+        }
+        scanner = CandidateFinder(stretches, self._gate, gate, bars[False])
+        scanners = {kind: scanner.with_bars(each) for kind, each in bars.items()}
+        finders = {
+            kind: PeakFinder(self._sky, self._gate.doubts, gate, stretches.sources, each, settings)
+            for kind, each in bars.items()
+        }
 
         # A function, so that nothing keeps one reference's series alive while the next, of another size, is made.
         def search_batch(batch: Group) -> None:
             series, levels = self._series(batch, references, workspace), ranking.levels(batch.templates, self.floor)
-            candidates = scanner.find(batch, levels if sifts_glitches else replace(levels, least_reweighted_snr=0))
-            if peaks := finder.find(series, candidates):
-                triggers, tests = (
-                    self._records(peaks, batch.templates, stretches),
-                    ChisqTests(series, self._bank_tests, settings),
-                )
-                ranking.enter(Contest(standings, triggers, peaks, series, finder, tests))
-                bars.raise_to(needed_snr(peaks.rows), peaks.rows)
+            levels = levels if sifts_glitches else replace(levels, least_reweighted_snr=0)
+            candidates = scanners[batch.precesses].find(
+                batch, for_leads(levels, settings) if batch.precesses else levels
+            )
+            if peaks := finders[batch.precesses].find(series, candidates):
+                ranking.enter(self._contest(standings, stretches, series, peaks, finders[batch.precesses]))
+                for kind, each in bars.items():
+                    each.raise_to(needed_snr(peaks.rows, kind), peaks.rows)
 
-        for group in self.grouped(bank).groups:
-            references.run(group.reference)
-            weights.follow(group.reference)
+        for reference, sharing in groupby(groups, attrgetter("reference")):
+            references.run(reference)
+            weights.follow(reference)
             workspace.forget_series()
-            scanner.blocks.load(references, self._scan_tables(group.reference.band, scanner.blocks.slabs.length_s))
-            for first in range(0, len(group), scanner.batch):
-                search_batch(batch := group[first : first + scanner.batch])
-                yield batch.templates
+            scanner.blocks.load(references, self._scan_tables(reference.band, scanner.blocks.slabs.length_s))
+            for group in sharing:
+                for first in range(0, len(group), scanner.batch):
+                    search_batch(batch := group[first : first + scanner.batch])
+                    yield batch.templates
+
+    def _contest(
+        self, standings: Standings, stretches: Stretches, series: TemplateSeries, peaks: Peaks, finder: PeakFinder
+    ) -> Contest:
+        whole = (
+            with_harmonics(series, peaks, self.settings.polarization == "circular") if series.group.precesses else None
+        )
+        triggers = self._records(peaks := whole.peaks if whole else peaks, series.group.templates, stretches)
+        if whole:
+            triggers["lead_snr"], triggers["precession_term"] = whole.lead_snr, whole.charges
+        tests = ChisqTests(whole.series if whole else series, self._bank_tests, self.settings)
+        return Contest(standings, triggers, peaks, series, finder, tests)
 
     def filter_bank(self, whitened: Sequence[TimeSeries], trials: Trials, bank: Bank) -> Iterator[FilteredTemplate]:
         """The templates' SNR series one by one, those of a reference together."""
@@ -192,13 +217,13 @@ class CoherentSearch:
         triggers = np.zeros(len(peaks.rows), trigger_dtype(len(self.network.ifos)))
         coherent_snr = np.sqrt(statistics.coherent_power(peaks.basis, peaks.snr[..., None]))
         triggers["coherent_snr"], triggers["null_snr"] = coherent_snr, statistics.null_snr(peaks.snr, coherent_snr)
-        triggers["snr"] = np.abs(peaks.snr)
+        triggers["snr"], triggers["lead_snr"] = np.abs(peaks.snr), coherent_snr
         offsets_s = peaks.samples / self.settings.trigger_rate_hz
         triggers["gps"] = stretches.gps(peaks.trials[:, 0], offsets_s)
         delays_s = -np.einsum("ni,di->nd", peaks.directions, self.network.positions_s)
         triggers["arrival_gps"] = stretches.gps(peaks.trials, offsets_s[:, None] + delays_s)
         triggers["template"] = templates["id"][peaks.templates]
-        for name in ("mass1", "mass2", "spin1z", "spin2z"):
+        for name in ("mass1", "mass2", "spin1z", "spin2z", "in_plane_spin"):
             triggers[name] = templates[name][peaks.templates]
         triggers["ra_deg"], triggers["dec_deg"] = to_ra_dec_deg(peaks.directions)
         is_circular = self.settings.polarization == "circular"

@@ -10,6 +10,7 @@ import numpy as np
 from grbcoh_jobs import kernels
 from grbcoh_jobs.kernels.layouts import UPSAMPLING
 from grbcoh_jobs.search.filter import ReferenceFilter
+from grbcoh_jobs.search.harmonics import sightings
 from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.search.scan import CELLS_PER_S, Blocks, ScanTables, Slabs
 from grbcoh_jobs.search.series import Places, SeriesTables, TemplateSeries, Workspace
@@ -65,18 +66,36 @@ class SignalMatcher:
             references.run(group.reference)
             series = TemplateSeries(group, references, self._series_tables(group.reference.band), self._workspace)
             at_start = np.zeros((len(group), 1), int)
-            yield np.abs(series.snr_before(Places(np.arange(len(group)), at_start, at_start + len(lags)), lags)).max(
-                axis=(1, 2)
-            )
+            rows = np.arange(len(group))
+            snrs = np.abs(series.snr_before(Places(rows, at_start, at_start + len(lags)), lags))
+            if group.precesses:
+                at_peaks = Places(rows, at_start, len(lags) - snrs.argmax(axis=2))
+                yield np.sqrt(sightings(series, at_peaks, at_start + 1.0, at_start)["power"])
+            else:
+                yield snrs.max(axis=(1, 2))
 
-    def best(self, whitened: TimeSeries, window: Trials, bank: GroupedBank, count: int) -> np.ndarray:
-        """The templates with the greatest SNR in the window, best first."""
-        references = ReferenceFilter(Stretches.of([([whitened], window)]), [self._whitener], np.zeros(1))
-
-        def top(scores: Iterator[np.ndarray], number: int) -> np.ndarray:
-            return bank.templates[np.argsort(-np.concatenate([*scores]), kind="stable")[:number]]
+    def _best_of(self, references: ReferenceFilter, bank: GroupedBank, count: int) -> tuple[np.ndarray, np.ndarray]:
+        def top(scores: Iterator[np.ndarray], number: int) -> tuple[np.ndarray, np.ndarray]:
+            joined = np.concatenate([np.zeros(0), *scores])
+            order = np.argsort(-joined, kind="stable")[:number]
+            return bank.templates[order], joined[order]
 
         if len(bank.templates) > SECOND_LOOKS * count:
             bank = self._promising(references, bank)
-            bank = bank.only(top(self._scanned_powers(references, bank), SECOND_LOOKS * count))
+            bank = bank.only(top(self._scanned_powers(references, bank), SECOND_LOOKS * count)[0])
         return top(self._exact_snrs(references, bank), count)
+
+    def best(self, whitened: TimeSeries, window: Trials, bank: GroupedBank, count: int) -> np.ndarray:
+        """The templates with the greatest SNR in the window, best first.
+
+        Precessing ones pay for their freedom, so they come only if they beat all that are aligned, and in turn with
+        those.
+        """
+        references = ReferenceFilter(Stretches.of([([whitened], window)]), [self._whitener], np.zeros(1))
+        (aligned, aligned_snrs), (precessing, snrs) = (
+            self._best_of(references, GroupedBank([each for each in bank.groups if each.precesses == kind]), count)
+            for kind in (False, True)
+        )
+        precessing = precessing[snrs > aligned_snrs.max(initial=0)]
+        turns = np.argsort(np.append(np.arange(len(precessing)), np.arange(len(aligned))), kind="stable")
+        return np.append(precessing, aligned)[turns[:count]]

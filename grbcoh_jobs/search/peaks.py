@@ -22,7 +22,8 @@ class Peaks:
 
     ``samples`` are at the geocentre. ``trials`` and ``nearest_samples`` say where each peak arrives in each detector,
     and ``basis`` has only the axes that make up its coherent SNR. ``response`` is the antenna response times the
-    detector's sensitivity, and ``on_grid`` has the kernels' records from before any refinement.
+    detector's sensitivity, and ``on_grid`` has the kernels' records from before any refinement. The peak
+    arrives ``late_samples`` after the nearest, and the tests take the templates ``tested_as``.
     """
 
     templates: np.ndarray
@@ -36,6 +37,8 @@ class Peaks:
     handedness: np.ndarray
     response: np.ndarray
     on_grid: np.ndarray
+    late_samples: np.ndarray
+    tested_as: np.ndarray
 
 
 class PeakFinder:
@@ -112,4 +115,6 @@ class PeakFinder:
             handedness=found["handedness"],
             response=response,
             on_grid=on_grid,
+            late_samples=table.delay_samples - np.round(table.delay_samples),
+            tested_as=found["template"],
         )

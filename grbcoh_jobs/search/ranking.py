@@ -24,7 +24,7 @@ class Standings:
     """For each trial, the loudest trigger by the ranking statistic, and the loudest by coherent SNR that was cut.
 
     ``loudest_cut`` is complete only for trials with no survivor: elsewhere, what could not win was never tested.
-    A trigger whose statistic is below ``floor`` does not count, nor one whose coherent SNR is below its trial's
+    A trigger whose statistic is below ``floor`` does not count, nor one whose ``lead_snr`` is below its trial's
     ``least_snr``.
     """
 
@@ -72,7 +72,7 @@ class Contest:
     def places(self, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The arguments of a test."""
         peaks = self.peaks
-        return peaks.trials[batch], peaks.nearest_samples[batch], peaks.basis[batch], peaks.templates[batch]
+        return peaks.trials[batch], peaks.nearest_samples[batch], peaks.basis[batch], peaks.tested_as[batch]
 
 
 class Ranking(ABC):
@@ -135,9 +135,14 @@ class Ranking(ABC):
         keep_loudest(contest.standings.loudest_cut, rows[was_cut], triggers[was_cut], by="coherent_snr")
 
 
+def charged_snr(triggers: np.ndarray) -> np.ndarray:
+    """The coherent SNR that a trigger of the same odds would have without a precessing template's freedom."""
+    return np.sqrt(np.maximum(triggers["coherent_snr"].astype(float) ** 2 + 2 * triggers["precession_term"], 0))
+
+
 def null_weighted_snr(triggers: np.ndarray, settings: SearchSettings) -> np.ndarray:
     coherent, null = triggers["coherent_snr"].astype(float), triggers["null_snr"].astype(float)
-    return coherent * statistics.null_weight(null, coherent, settings)
+    return charged_snr(triggers) * statistics.null_weight(null, coherent, settings)
 
 
 class ReweightedRanking(Ranking):

@@ -18,7 +18,7 @@ from grbcoh_jobs.strain.whitening import Whitener
 FINE_LENGTH_S = 32
 
 
-def _interpolation(knots_hz: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def knot_interpolation(knots_hz: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of four knots for each frequency, and their weights: a cubic, that goes straight on beyond the ends."""
     inside_hz = np.clip(frequencies_hz, knots_hz[0], knots_hz[-1])
     first = np.clip(np.searchsorted(knots_hz, inside_hz, side="right") - 2, 0, len(knots_hz) - 4)
@@ -47,7 +47,7 @@ class RatioGrid:
         top_hz = min(self.frequencies_hz[-1], band.high_hz + taper_hz)
         from_ends_hz = np.minimum(self.frequencies_hz - self.frequencies_hz[0], top_hz - self.frequencies_hz)
         self.taper = smooth_step(from_ends_hz / taper_hz)
-        first_knots, weights = _interpolation(band.knots_hz, self.frequencies_hz)
+        first_knots, weights = knot_interpolation(band.knots_hz, self.frequencies_hz)
         run_knots, run_starts = np.unique(first_knots, return_index=True)
         self.layout = layouts.Grid(
             run_starts=np.append(run_starts, self.bins).astype(np.int32),

@@ -7,11 +7,13 @@ the bank. A template with no neighbour has a reference to itself.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 
+from grbcoh_jobs.bank.precession import cones_of, precesses
 from grbcoh_jobs.bank.templates import TEMPLATE
 from grbcoh_jobs.bank.waveforms import (
     PHASING_ORDERS,
@@ -109,26 +111,46 @@ class Reference:
 
 @dataclass(frozen=True)
 class Group:
-    """Templates with one reference. At each knot, ``gains`` and ``cycles`` give a template over that."""
+    """Templates with one reference. At each knot, ``gains`` and ``cycles`` give a template over that.
+
+    All precess, or none does. Those that do give their leads, and have ``cones``: rows of half openings and of turns.
+    With ``mixes`` they stand for that sum of their harmonics, and ``gains`` are the twins'.
+    """
 
     reference: Reference
     templates: np.ndarray
     gains: np.ndarray
     cycles: np.ndarray
     edges_hz: np.ndarray
+    cones: np.ndarray | None = None
+    stretches: np.ndarray | None = None
+    mixes: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.templates)
 
     def __getitem__(self, chosen: slice | np.ndarray) -> Group:
-        return replace(self, **{name: getattr(self, name)[chosen] for name in _COLUMNS})
+        return Group(self.reference, **{name: column[chosen] for name, column in self.columns.items()})
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        return {each.name: column for each in fields(self)[1:] if (column := getattr(self, each.name)) is not None}
+
+    @property
+    def precesses(self) -> bool:
+        return self.cones is not None
 
     @cached_property
     def tracks(self) -> layouts.Layout:
-        return layouts.Tracks(gains=self.gains, cycles=self.cycles, edges_hz=self.edges_hz, knots=self.gains.shape[1])
-
-
-_COLUMNS = "templates", "gains", "cycles", "edges_hz"
+        return layouts.Tracks(
+            gains=self.gains,
+            cycles=self.cycles,
+            edges_hz=self.edges_hz,
+            cones=np.zeros(0, np.float32) if self.cones is None else self.cones,
+            mixes=np.zeros(0, np.complex64) if self.mixes is None else self.mixes,
+            knots=self.gains.shape[1],
+            is_mixed=self.mixes is not None,
+        )
 
 
 @cache
@@ -138,7 +160,8 @@ def _band(low_hz: float, high_hz: float, is_sparse: bool) -> Band:
 
 def _groups(templates: np.ndarray, band: Band) -> Iterator[Group]:
     gains, phases, ends_hz = shapes_at(templates, band.knots_hz, band.high_hz)
-    cycles, (steps, counters) = -phases / (2 * np.pi), band.lattice
+    cones, (steps, counters) = cones_of(templates, band.knots_hz, gains, phases), band.lattice
+    cycles = -(phases + cones.lead_phases) / (2 * np.pi)
     gains /= gains.max(axis=1, keepdims=True)
     is_audible = (band.knots_hz[1:] <= ends_hz[:, None]) & (gains[:, 1:] > AUDIBLE_GAIN)
     # Sums by BLAS would depend, in their last bits, on how many templates there are.
@@ -154,7 +177,11 @@ def _groups(templates: np.ndarray, band: Band) -> Iterator[Group]:
     starts_hz, fades_hz = templates["f_lower_hz"], fade_in_hz(templates["f_lower_hz"])
     starts_hz = np.where(starts_hz > band.low_hz, starts_hz - fades_hz / 2, -1e4)
     edges_hz = np.column_stack([starts_hz, fades_hz, np.where(ends_hz < band.high_hz, ends_hz, 1e4)])
-    columns = [each.astype(np.float32) for each in (gains, cycles[:, :1] - cycles, edges_hz)]
+    columns = [gains, cycles[:, :1] - cycles, edges_hz]
+    if precesses(templates).any():
+        gains *= np.cos(cones.half_openings) ** 4
+        columns += [np.stack([cones.half_openings, cones.turns], axis=1), cones.stretches]
+    columns = [each.astype(np.float32) for each in columns]
     distinct, place_of = np.unique(places, axis=0, return_inverse=True)
     for index, place in enumerate(distinct.tolist()):
         chosen = place_of == index
@@ -171,18 +198,16 @@ class GroupedBank:
     def of(cls, bank: np.ndarray, settings: SearchSettings) -> GroupedBank:
         above = np.log(bank["f_lower_hz"] / settings.f_low_hz) // np.log(START_RATIO)
         lows_hz = np.where(above < 0, bank["f_lower_hz"], settings.f_low_hz * START_RATIO**above)
-        parts: dict[Reference, list[Group]] = {}
-        for low_hz in np.unique(lows_hz).tolist():
-            for is_sparse in True, False:
-                family = bank[(lows_hz == low_hz) & (has_sparse_form(bank) == is_sparse)]
-                for first in range(0, len(family), BATCH):
-                    for group in _groups(family[first : first + BATCH], _band(low_hz, settings.f_high_hz, is_sparse)):
-                        parts.setdefault(group.reference, []).append(group)
+        parts: dict[tuple[Reference, bool], list[Group]] = {}
+        for low_hz, is_sparse, has_cone in product(np.unique(lows_hz).tolist(), (True, False), (False, True)):
+            family = bank[(lows_hz == low_hz) & (has_sparse_form(bank) == is_sparse) & (precesses(bank) == has_cone)]
+            for first in range(0, len(family), BATCH):
+                for group in _groups(family[first : first + BATCH], _band(low_hz, settings.f_high_hz, is_sparse)):
+                    parts.setdefault((group.reference, has_cone), []).append(group)
         groups = []
-        for reference in sorted(parts, key=lambda each: (-(each.parent or each).longest_template_s, each.place)):
-            of_reference = parts.pop(reference)
-            columns = (np.concatenate([getattr(part, name) for part in of_reference]) for name in _COLUMNS)
-            groups.append(Group(reference, *columns))
+        for key in sorted(parts, key=lambda key: (-(key[0].parent or key[0]).longest_template_s, key[0].place, key[1])):
+            alike = [part.columns for part in parts.pop(key)]
+            groups.append(Group(key[0], **{name: np.concatenate([each[name] for each in alike]) for name in alike[0]}))
         return cls(groups)
 
     @cached_property

@@ -125,6 +125,7 @@ class TemplateSeries:
 class Places:
     """Where SNRs are wanted. ``trials`` and ``samples`` are shaped (place, detector); by default, for all detectors.
 
+    ``templates`` are given for all places, for each, or for each and each detector.
     Places of one template should be neighbours, or its filter is made again for each.
     """
 
@@ -132,7 +133,7 @@ class Places:
         self, templates: ArrayLike, trials: np.ndarray, samples: np.ndarray, detectors: ArrayLike | None = None
     ) -> None:
         self.trials, self.samples = np.ascontiguousarray(trials, np.int64), np.ascontiguousarray(samples, np.int64)
-        self.templates = np.broadcast_to(templates, len(trials)).astype(np.int64)
+        self.templates = np.broadcast_to(np.transpose(templates), trials.T.shape).T.astype(np.int64, order="C")
         self.detectors = np.array(range(trials.shape[1]) if detectors is None else detectors, np.int64)
 
 

@@ -1,0 +1,67 @@
+"""Random precessing NSBH signals, for placing a bank and for checking one."""
+
+from __future__ import annotations
+
+import lal
+import lalsimulation
+import numpy as np
+
+from grbcoh_jobs.bank.region import draw_signals
+from grbcoh_jobs.bank.templates import TEMPLATE
+from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
+from grbcoh_jobs.settings import BankSettings
+
+PRECESSING_MODEL = "IMRPhenomXP"
+# A signal's aligned twin, the black hole's spin in the orbit's plane, and the view of the total angular momentum.
+PRECESSING = np.dtype(
+    [("twin", TEMPLATE), *((name, float) for name in ("in_plane_spin", "inclination_rad", "phi_rad", "psi_rad"))]
+)
+
+
+def draw_masses(region: BankSettings, f_low_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Those of so many binaries of the region that have a black hole, whether or not they leave a disc."""
+    twins = draw_signals(region.model_copy(update={"em_bright": False}), f_low_hz, count, rng)
+    return twins[twins["mass1"] > region.ns_mass_max]
+
+
+def with_tilted_spins(region: BankSettings, binaries: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Isotropic spins of any size, seen within 30 degrees of face-on or face-away."""
+    drawn = np.zeros(len(binaries), PRECESSING)
+    spin, tilt = rng.uniform(0, region.bh_spin_max or 0.98, len(drawn)), np.arccos(rng.uniform(-1, 1, len(drawn)))
+    drawn["twin"], drawn["in_plane_spin"] = binaries, spin * np.sin(tilt)
+    drawn["twin"]["spin1z"], drawn["twin"]["spin2z"] = spin * np.cos(tilt), 0
+    cosine = rng.uniform(np.cos(MAX_INCLINATION_RAD), 1, len(drawn)) * rng.choice([-1, 1], len(drawn))
+    drawn["inclination_rad"] = np.arccos(cosine)
+    drawn["phi_rad"], drawn["psi_rad"] = rng.uniform(0, 2 * np.pi, (2, len(drawn)))
+    return drawn
+
+
+def draw_precessing(region: BankSettings, f_low_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    return with_tilted_spins(region, draw_masses(region, f_low_hz, 20 * count, rng)[:count], rng)
+
+
+def as_templates(signals: np.ndarray) -> np.ndarray:
+    templates = signals["twin"].copy()
+    templates["in_plane_spin"] = signals["in_plane_spin"]
+    return templates
+
+
+def source_arguments(signal: np.void) -> tuple[float, ...]:
+    """The first 14 of LALSimulation's waveform functions, for spins that are given at the lower frequency."""
+    twin = signal["twin"]
+    masses_kg = twin["mass1"] * lal.MSUN_SI, twin["mass2"] * lal.MSUN_SI
+    tilt, spin = np.arctan2(signal["in_plane_spin"], twin["spin1z"]), np.hypot(signal["in_plane_spin"], twin["spin1z"])
+    inclination, *spins = lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
+        signal["inclination_rad"], signal["phi_rad"], tilt, 0, 0, spin, 0, *masses_kg, float(twin["f_lower_hz"]), 0
+    )
+    return *masses_kg, *spins, 1e6 * lal.PC_SI, inclination, 0, 0, 0, 0
+
+
+def precessing_waveform(signal: np.void, length_s: int, f_high_hz: float) -> np.ndarray:
+    """In one detector, at multiples of ``1 / length_s`` Hz."""
+    f_low_hz, model = float(signal["twin"]["f_lower_hz"]), getattr(lalsimulation, PRECESSING_MODEL)
+    plus, cross = lalsimulation.SimInspiralChooseFDWaveform(
+        *source_arguments(signal), 1 / length_s, f_low_hz, f_high_hz, f_low_hz, lal.CreateDict(), model
+    )
+    seen = plus.data.data * np.cos(signal["psi_rad"]) + cross.data.data * np.sin(signal["psi_rad"])
+    return seen[: int(f_high_hz * length_s)] / np.abs(seen).max()
