@@ -72,13 +72,19 @@ def _check_waveforms(templates: np.ndarray, settings: Settings) -> None:
 
 def _user_bank(path: Path, settings: Settings) -> tuple[np.ndarray, list[str]]:
     bank = read_bank(path, settings.bank, settings.search.f_low_hz)
+    count = np.count_nonzero(bank["in_plane_spin"])
+    notes = [
+        f"{count:,} of your templates precess; each is searched as five harmonics of its aligned-spin waveform, with "
+        "one effective spin in the orbit's plane, seen within 30 degrees of face-on"
+    ] * bool(count)
     if not settings.bank.em_bright:
-        return bank, []
+        return bank, notes
     bright = bright_templates(bank, settings.bank.ns_mass_max, settings.bank.em_bright_redshift)
     if not bright.any():
         raise BadInput(f"no template of {path} leaves a remnant disc; turn bank.em_bright off")
     return bank[bright], [
-        f"{np.sum(~bright):,} of your {len(bank):,} templates ({np.mean(~bright):.0%}) leave no disc, and are dropped"
+        *notes,
+        f"{np.sum(~bright):,} of your {len(bank):,} templates ({np.mean(~bright):.0%}) leave no disc, and are dropped",
     ]
 
 
@@ -223,6 +229,8 @@ def make_plan(
     if settings.conditioning.fit_glitches is None:
         settings = changed(settings, {"conditioning": {"fit_glitches": settings.search.ranks_by_odds}})
     user_bank, notes = _user_bank(bank_path, settings) if bank_path else (None, [])
+    if settings.bank.precession and user_bank is None and not settings.bank.places_cones:
+        notes.append("no template will precess, since the bank has no spinning black holes")
     templates = corner_templates(settings.bank, settings.search.f_low_hz) if user_bank is None else user_bank
     _check_waveforms(templates, settings)
 

@@ -58,7 +58,10 @@ def _describe_bank(plan: Plan) -> str:
         spins = (
             f", spins to {bank.ns_spin_max:g} and {bank.bh_spin_max:g}" if bank.ns_spin_max or bank.bh_spin_max else ""
         )
-        return f"to be placed: {ranges}{spins}{', EM-bright only' * bank.em_bright}, match {bank.min_match:g}"
+        kinds = (
+            ", precessing where aligned templates fall short" * bank.places_cones + ", EM-bright only" * bank.em_bright
+        )
+        return f"to be placed: {ranges}{spins}{kinds}, match {bank.min_match:g}"
     waveforms = Counter(name.decode() for name in plan.user_bank["approximant"].tolist())
     return "yours: " + ", ".join(f"{count} {name}" for name, count in waveforms.items())
 

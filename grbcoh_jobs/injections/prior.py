@@ -10,8 +10,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from grbcoh_jobs.bank.embedding import Embedding
+from grbcoh_jobs.bank.nearness import Sketcher
+from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.bank.region import templates_of
 from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
 from grbcoh_jobs.bank.waveforms import has_sparse_form
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.cosmology import redshift, redshifted
@@ -26,6 +29,9 @@ BAND_RATIO, MARGIN_RATIO, TYPICAL_TEMPLATES = 1.2, 1.05, 1500
 # A binary is shared among its nearest templates, each by exp(-sharpness x mismatch). Noise shares it out at a sharpness
 # of about the squared SNR; less also smooths over the scatter of the draws.
 NEIGHBOURS, SHARPNESS = 24, 30
+
+# From signals to their nearest templates' mismatches and indices.
+Nearest = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ def _bodies(name: str, kind: Kind, ns_mass_max: float, count: int, rng: np.rando
 def found_signals(
     name: str, settings: Settings, snr_at_1_mpc: Callable[[np.ndarray], np.ndarray], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A kind's redshifted aligned-spin twins, each inside its own reach; and the share of the volume that each has."""
+    """A kind's redshifted binaries as templates, each inside its own reach; and each one's share of the volume."""
     population, rng = settings.population, np.random.default_rng([*name.encode()])
     binaries = _bodies(name, population.kinds[name], settings.bank.ns_mass_max, count, rng)
     binaries["distance_mpc"] = 1
@@ -64,11 +70,12 @@ def found_signals(
     seen = redshifted(
         binaries, distance_mpc * (1 + redshift(distance_mpc, population.cosmology)) ** (5 / 6), population.cosmology
     )
-    bodies = np.array([[seen[f"mass{n}"], seen[f"spin{n}"] * np.cos(seen[f"tilt{n}_rad"])] for n in (1, 2)])
-    (mass1, spin1), (mass2, spin2) = np.where(seen["mass1"] >= seen["mass2"], bodies, bodies[::-1])
-    return templates_of(settings.bank, settings.search.f_low_hz, mass1, mass2, spin1, spin2), reach_mpc**3 / np.sum(
-        reach_mpc**3
-    )
+    tilted = [seen[f"spin{n}"] * np.exp(1j * seen[f"tilt{n}_rad"]) for n in (1, 2)]
+    bodies = np.array([[seen[f"mass{n}"], spin.real, spin.imag] for n, spin in enumerate(tilted, start=1)])
+    (mass1, spin1, in_plane), (mass2, spin2, _) = np.where(seen["mass1"] >= seen["mass2"], bodies, bodies[::-1])
+    signals = templates_of(settings.bank, settings.search.f_low_hz, mass1, mass2, spin1, spin2)
+    signals["in_plane_spin"] = in_plane.round(9) * (mass1 > settings.bank.ns_mass_max)
+    return signals, reach_mpc**3 / np.sum(reach_mpc**3)
 
 
 def _with_sparse_form(templates: np.ndarray) -> np.ndarray:
@@ -78,13 +85,38 @@ def _with_sparse_form(templates: np.ndarray) -> np.ndarray:
     return templates
 
 
+def _nearest_aligned(embedding: Embedding, templates: np.ndarray) -> Nearest:
+    tree, neighbours = KDTree(embedding.coordinates(templates)), np.arange(min(NEIGHBOURS, len(templates))) + 1
+
+    def nearest(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distances, indices = tree.query(embedding.coordinates(signals), neighbours)
+        return distances**2, indices
+
+    return nearest
+
+
+def _nearest_with_cones(embedding: Embedding, templates: np.ndarray) -> Nearest:
+    sketch = Sketcher(embedding)
+    sketches = sketch(templates)
+
+    def nearest(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cosines = np.linspace(np.cos(MAX_INCLINATION_RAD), 1, len(signals) + 2)[1:-1]
+        mismatches, indices = sketch.nearest(sketch(signals, np.arccos(cosines)), sketches, NEIGHBOURS)
+        return mismatches.astype(float), indices.clip(0)
+
+    return nearest
+
+
 def volumes_found(
     bank: np.ndarray,
     kinds: Mapping[str, tuple[np.ndarray, np.ndarray]],
     frequencies_hz: np.ndarray,
     inverse_psd: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """For each kind's signals and volumes, what each template finds of them. A mismatch costs its volume."""
+    """For each kind's signals and volumes, what each template finds of them. A mismatch costs its volume.
+
+    Where no template precesses, a signal counts as its aligned-spin twin.
+    """
     bank, masses = _with_sparse_form(bank), chirp_mass(bank["mass1"], bank["mass2"])
     found, low, high = (
         {name: np.zeros(len(bank)) for name in kinds},
@@ -100,15 +132,18 @@ def volumes_found(
         signals = {name: _with_sparse_form(each[bands[name] == band]) for name, (each, _) in kinds.items()}
         if not len(near) or not any(map(len, signals.values())):
             continue
+        has_cones = precesses(bank[near]).any()
+        for each in signals.values():
+            each["in_plane_spin"] *= has_cones
         typical = [
             each[:: len(each) // TYPICAL_TEMPLATES + 1] for each in (bank[near], np.concatenate([*signals.values()]))
         ]
         embedding = Embedding(frequencies_hz, inverse_psd, np.concatenate(typical))
-        tree, neighbours = KDTree(embedding.coordinates(bank[near])), np.arange(min(NEIGHBOURS, len(near))) + 1
+        nearest_to = (_nearest_with_cones if has_cones else _nearest_aligned)(embedding, bank[near])
         for name in (name for name, each in signals.items() if len(each)):
-            distances, nearest = tree.query(embedding.coordinates(signals[name]), neighbours)
-            weights = np.exp(-SHARPNESS * (distances**2 - distances[:, :1] ** 2))
-            volumes = kinds[name][1][bands[name] == band] * np.maximum(1 - distances[:, 0] ** 2, 0) ** 3
+            mismatches, nearest = nearest_to(signals[name])
+            weights = np.exp(-SHARPNESS * (mismatches - mismatches[:, :1]))
+            volumes = kinds[name][1][bands[name] == band] * np.maximum(1 - mismatches[:, 0], 0) ** 3
             found[name] += np.bincount(
                 near[nearest].ravel(), (weights * (volumes / weights.sum(axis=1))[:, None]).ravel(), len(bank)
             )

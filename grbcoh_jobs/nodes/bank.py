@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from grbcoh_jobs import paths
 from grbcoh_jobs.bank.aligned import place_aligned
 from grbcoh_jobs.bank.placement import place_templates
+from grbcoh_jobs.bank.precessing_placement import place_precessing
 from grbcoh_jobs.bank.region import templates_of
 from grbcoh_jobs.products import Run
 
@@ -14,6 +17,9 @@ def main(run: Run, band: int | None) -> None:
     if band is None:
         name, bank = paths.PLACED_BANK, templates_of(region, search.f_low_hz, *place_templates(region, *noise).T)
     else:
-        name, bank = paths.bank_band(band), place_aligned(region, run.analysis.bank_bands[band], search, *noise)
+        chirp_masses = run.analysis.bank_bands[band]
+        name, bank = paths.bank_band(band), place_aligned(region, chirp_masses, search, *noise)
+        if region.places_cones:
+            bank = np.append(bank, place_precessing(region, chirp_masses, bank, search, *noise))
     run.files.write_arrays(name, templates=bank)
     print(f"placed {len(bank)} templates")

@@ -10,6 +10,7 @@ from grbcoh_jobs.background.slides import usable_trials
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch, Trials
+from grbcoh_jobs.search.ranking import charged_snr
 from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.search.tails import single_reweighted_snr
 from grbcoh_jobs.settings import Ifo
@@ -34,7 +35,8 @@ def main(run: Run, ifo: Ifo) -> None:
             lowered = settings.model_copy(update={"coherent_threshold": threshold})
             search = CoherentSearch(network, SkyGrid(run.sky_grid.points[:1]), [whitener], tests, lowered)
             found = search.run_together([(whitened, trials)], bank.only(sample)).loudest
-            of_class[is_usable] = single_reweighted_snr(found["snr"][:, 0], found["bins_chisq"], settings.chisq_bins)
+            snr = np.where(found["precession_term"], charged_snr(found), found["snr"][:, 0])
+            of_class[is_usable] = single_reweighted_snr(snr, found["bins_chisq"], settings.chisq_bins)
         fits.append(tail_fit.fit_tail(of_class, is_usable, threshold, timeline.buffer_trials))
     by_id = np.zeros(bank.templates["id"].max() + 1, classes.dtype)
     by_id[bank.templates["id"]] = classes

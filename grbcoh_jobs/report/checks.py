@@ -115,6 +115,22 @@ def bank_coverage(fitting_factors: np.ndarray, min_match: float) -> Check:
     return Check(title, "data", bool(bdtrc(below - 1, count, UNCOVERED_SHARE) >= 0.05), finding)
 
 
+def describe_precession(checked: Mapping[str, np.ndarray]) -> str:
+    """Of the bank check's precessing signals, if it has any."""
+
+    def shares(matches: np.ndarray) -> str:
+        return (
+            f"{np.mean(matches > 0.97):.0%} match above 0.97, {np.mean(matches < 0.9):.0%} fall below 0.9, and the "
+            f"mismatch costs {1 - np.mean(matches**3):.0%} of the volume."
+        )
+
+    if not len(matches := checked["precessing_fitting_factor"]):
+        return ""
+    without = checked.get("precessing_fitting_factor_without")
+    rest = "" if without is None else f" Without the precessing templates, {shares(without)}"
+    return f"Of {len(matches)} precessing NSBH signals within 30° of face-on, {shares(matches)}{rest}"
+
+
 def enough_trials(trials: int, lone_trials: int = 0) -> Check:
     """``lone_trials`` are those of one detector, if it can make an event by itself."""
     reach = f"{trials:,} trials reach a p-value of {1 / trials:.2g}." if trials else "There are none, so no p-value."

@@ -87,7 +87,8 @@ def bank(templates: np.ndarray) -> Plot:
         figure.colorbar(dots, label="Aligned spin of the first body")
     else:
         axes.scatter(shown["mass1"], shown["mass2"], size, BLUE, lw=0)
-    return Plot(figure, {"templates": {name: shown[name] for name in ("mass1", "mass2", "spin1z", "spin2z")}})
+    names = "mass1", "mass2", "spin1z", "spin2z", "in_plane_spin"
+    return Plot(figure, {"templates": {name: shown[name] for name in names}})
 
 
 def fitting_factors(signals: np.ndarray, matches: np.ndarray, min_match: float) -> Plot:

@@ -137,7 +137,13 @@ class Report:
             frequencies_hz = np.linspace(0, search.sample_rate_hz / 2, len(stored["psd"]))
             band = (frequencies_hz >= search.f_low_hz) & (frequencies_hz <= search.f_high_hz)
             asds[ifo] = frequencies_hz[band], np.sqrt(stored["psd"][band]) * STRAIN_UNIT
-        matches, precessing = checked["fitting_factor"], checked["precessing_fitting_factor"]
+        matches = checked["fitting_factor"]
+
+        def precession_map(name: str) -> Plot | None:
+            return (
+                data_plots.precession_map(checked["precessing"], checked[name]) if len(checked.get(name, ())) else None
+            )
+
         return {
             "templates": len(bank),
             "dark_share": None if np.isnan(checked["dark_share"]) else checked["dark_share"],
@@ -150,7 +156,10 @@ class Report:
             "matches": data_plots.fitting_factors(checked["signals"], matches, analysis.settings.bank.min_match)
             if len(matches)
             else None,
-            "precession": data_plots.precession_map(checked["precessing"], precessing) if len(precessing) else None,
+            "precessing_templates": np.count_nonzero(bank["in_plane_spin"]),
+            "precession": precession_map("precessing_fitting_factor"),
+            "precession_without": precession_map("precessing_fitting_factor_without"),
+            "precession_finding": checks.describe_precession(checked),
         }
 
     def _background_page(self) -> Context:

@@ -51,6 +51,16 @@ def _noise_term(event: Mapping[str, Any], ifo: str) -> Term:
     return Term(f"{ifo}'s noise", event["noise_term"][ifo], f"{ifo}'s noise", cause, cause)
 
 
+def _precession_terms(event: Mapping[str, Any]) -> list[Term]:
+    if not event.get("in_plane_spin"):
+        return []
+    cause = (
+        f"its first harmonic alone has an SNR of {event['lead_snr']:.1f}, and the best of many views of the others was "
+        "chosen, which noise gains from too"
+    )
+    return [Term("Precession", event["precession_term"], "The freedom of its precessing template", cause, cause)]
+
+
 def _terms(event: Mapping[str, Any]) -> list[Term]:
     return [
         Term(
@@ -81,6 +91,7 @@ def _terms(event: Mapping[str, Any]) -> list[Term]:
             "a signal this loud can leave that much, by its inclination and by errors of calibration",
             "a signal this loud usually leaves more",
         ),
+        *_precession_terms(event),
         *(_noise_term(event, ifo) for ifo in event["noise_term"]),
     ]
 

@@ -12,11 +12,15 @@ from grbcoh.data import ligolw
 from grbcoh.text import parse_xml, read_text
 from grbcoh_jobs.bank.region import known_approximant, templates_of
 from grbcoh_jobs.errors import BadInput, cause_of
+from grbcoh_jobs.migrations import upgraded
 from grbcoh_jobs.settings import BankSettings
 
 COLUMNS = ("mass1", "mass2", "spin1z", "spin2z", "f_lower", "approximant")
 IN_PLANE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
 MASS_RANGE = (0.1, 1e4)
+SPIN_ROUNDING = 1e-6
+# What these precessing models are without spins in the plane, under the names that have a fast path.
+TWIN_MODELS = {"IMRPhenomXP": "IMRPhenomXAS", "IMRPhenomPv2": "IMRPhenomD", "IMRPhenomPv3": "IMRPhenomD"}
 
 
 def _hdf5_columns(path: Path) -> dict[str, np.ndarray]:
@@ -25,7 +29,8 @@ def _hdf5_columns(path: Path) -> dict[str, np.ndarray]:
         count = max((column.size for column in stored.values()), default=0)
         limits.require_within(count, limits.TEMPLATES, f"templates in {path}", "check that it is the right file")
         if "templates" in stored:
-            return {name: stored["templates"][name.replace("f_lower", "f_lower_hz")] for name in COLUMNS}
+            templates = upgraded(stored["templates"][()])
+            return {name: templates[name.replace("f_lower", "f_lower_hz")] for name in (*COLUMNS, "in_plane_spin")}
         return {name: np.atleast_1d(column[()]) for name, column in stored.items()}
 
 
@@ -39,6 +44,16 @@ def _xml_columns(path: Path) -> dict[str, np.ndarray]:
 def _require(path: Path, holds: np.ndarray, fault: str) -> None:
     if not np.all(holds):
         raise BadInput(f"template {np.argmin(holds)} of {path} {fault}; mend or remove it")
+
+
+def _effective_in_plane_spin(masses: np.ndarray, in_plane_spins: np.ndarray) -> np.ndarray:
+    """The heavier body's spin that precesses as both do (Schmidt et al., arXiv:1408.1810).
+
+    >>> _effective_in_plane_spin(np.array([[1.0], [2]]), np.array([[0.88], [0.1]])).round(2).tolist()
+    [0.4]
+    """
+    torques = masses**2 * (2 + 3 / 2 * masses[::-1] / masses)
+    return np.max(torques * in_plane_spins, axis=0) / torques.max(axis=0)
 
 
 def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray:
@@ -66,9 +81,17 @@ def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray
     _require(path, in_range, "has a mass that is not in solar masses, from {:g} to {:g}".format(*MASS_RANGE))
     _require(path, np.maximum(np.abs(spin1z), np.abs(spin2z)) <= 1, "has a spin outside -1 to 1")
     _require(path, np.isfinite(f_lower_hz), "has no finite f_lower")
-    _require(path, np.all([numbers.get(name, zeros) == 0 for name in IN_PLANE_SPINS], axis=0), "precesses")
+    across = np.hypot(*(np.array([numbers.get(f"spin{n}{axis}", zeros) for n in (1, 2)]) for axis in "xy"))
+    across += numbers.get("in_plane_spin", zeros) * [mass1 >= mass2, mass1 < mass2]
+    _require(path, np.all(np.hypot(across, [spin1z, spin2z]) <= 1 + SPIN_ROUNDING, axis=0), "has a spin larger than 1")
+    if across.any() and not settings.precession:
+        raise BadInput(f"template {np.argmax(across.any(axis=0))} of {path} precesses; set bank.precession = true")
     bank = templates_of(settings, np.maximum(f_lower_hz, f_low_hz), mass1, mass2, spin1z, spin2z)
+    bank["in_plane_spin"] = _effective_in_plane_spin(np.array([mass1, mass2]), across)
     if names is not None:
         distinct, index = np.unique(names.astype(str), return_inverse=True)
-        bank["approximant"] = np.array([known_approximant(name) for name in distinct.tolist()])[index]
+        known = [*map(known_approximant, distinct.tolist())]
+        bank["approximant"] = np.array([known, [TWIN_MODELS.get(name, name) for name in known]])[
+            across.any(axis=0).astype(int), index
+        ]
     return bank
