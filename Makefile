@@ -5,7 +5,7 @@ INSTALLED := .venv/installed
 VERSION = $(subst +,-,$(shell $(PYTHON) -c 'from grbcoh_jobs.versions import full_version; print(full_version())'))
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
 
-.PHONY: install demo test test-slow test-condor lint docs pins image bursts bench validate validate-odds
+.PHONY: install demo test test-slow test-condor lint docs pins image bursts bench validate validate-odds validate-precession
 
 install: $(INSTALLED)
 
@@ -63,3 +63,6 @@ validate-odds: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.ranking --out runs/ranking
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.glitches runs/ranking/real-H1L1-patch
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.uniformity --out runs/uniformity
+
+validate-precession: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.precession --out runs/precession

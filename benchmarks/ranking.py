@@ -94,10 +94,10 @@ class Ranked:
         )
 
 
-def ratio(first: Sequence[Ranked], second: Sequence[Ranked], name: str, power: float = 1) -> str:
+def ratio(first: Sequence[Ranked], second: Sequence[Ranked], name: str, power: float = 1, digits: int = 2) -> str:
     """Of the volumes of some cases, added up; with its standard error."""
     ratios = (sum(each.volumes(name) for each in first) / sum(each.volumes(name) for each in second)) ** power
-    return f"{ratios[0]:.2f} ± {np.ptp(np.quantile(ratios[1:], [0.16, 0.84])) / 2:.2f}"
+    return f"{ratios[0]:.{digits}f} ± {np.ptp(np.quantile(ratios[1:], [0.16, 0.84])) / 2:.{digits}f}"
 
 
 def report(title: str, cases: Sequence[Case], out: Path) -> None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -23,6 +23,7 @@ from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.injections.cosmology import redshifted
 from grbcoh_jobs.injections.excerpts import Matched, window_around
 from grbcoh_jobs.injections.population import draw_binaries, inspiral_snrs, is_bright, with_redshift_mpc
+from grbcoh_jobs.injections.recovery import templates_near
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import Bank, CoherentSearch, Trials
@@ -46,6 +47,8 @@ VARIANTS = {
 # Optimal network SNRs. A ladder ends where a statistic can no longer reach a threshold, or is safely above all.
 RUNG_SNRS = np.concatenate([np.geomspace(4, 12, 13), [13.5, 16, 19, 23, 28, 36, 48, 64]])
 FIRST_RUNG, QUIET_STATISTIC, SAFE_STATISTIC, DRAWN_SNR = 7, 6.7, 9.0, 9
+# The set `nsbh` with those that leave no disc, and the fifth of that with the greatest spins in the orbit's plane.
+ALL_NSBH, STRONG_NSBH = "nsbh_all", "nsbh_strong"
 # Parts of the bank's region: ranges of the two masses, and of the first's spin.
 PARTS: dict[str, tuple[tuple[float, float], ...]] = {
     "1 to 1.1 + 1": ((1, 1.1), (1, 1.05), (-0.05, 0.05)),
@@ -161,12 +164,15 @@ class _SearchKeepingAll(CoherentSearch):
         return np.concatenate(rows), np.concatenate(triggers)
 
 
-def background(run: Run) -> dict[str, np.ndarray]:
+def background(run: Run, keeps_all: bool = True) -> dict[str, np.ndarray]:
     analysis, timeline, bank = run.analysis, run.analysis.timeline, run.bank()
     search = run.search(spread_sample(bank, analysis.settings.search.bank_chisq_templates), analysis.settings.search)
     sources = slid_trials(timeline, analysis.ifos, analysis.settings.slides).sources
     trials = Trials(timeline.first_trial_gps, timeline.trial_s, timeline.trials_with_data, sources)
     whitened = run.off_source_whitened(timeline.start_gps, timeline.end_gps)
+    if not keeps_all:
+        loudest = search.run(whitened, trials, bank).loudest
+        return {"sources": sources, "rows": np.arange(len(sources)), "triggers": loudest}
     rows, triggers = _SearchKeepingAll(search).triggers(whitened, trials, bank)
     return {"sources": sources, "rows": rows, "triggers": triggers}
 
@@ -175,6 +181,8 @@ def draw(run: Run, name: str, count: int) -> tuple[np.ndarray, str]:
     """One of the run's sets, redshifted for about its reach; or a part of the bank. With the waveform's name."""
     everything, timeline, rng = run.analysis.settings, run.analysis.timeline, np.random.default_rng([*name.encode()])
     of_set = everything.injections.sets.get(name) or InjectionSet(aligned_spins=True, approximant="IMRPhenomXAS")
+    if name in (ALL_NSBH, STRONG_NSBH):
+        of_set = everything.injections.sets["nsbh"].model_copy(update={"em_bright": False})
     drawn = draw_binaries(of_set, run.files.read_arrays(paths.SKY)["samples"], 20_000, rng)
     drawn["gps"] = rng.choice(trial_starts_gps(timeline)[off_source_trials(timeline)], len(drawn))
     drawn["gps"] += rng.uniform(0, timeline.trial_s, len(drawn))
@@ -182,6 +190,9 @@ def draw(run: Run, name: str, count: int) -> tuple[np.ndarray, str]:
         drawn["mass1"], drawn["mass2"], spin = (rng.uniform(low, high, len(drawn)) for low, high in PARTS[name])
         drawn["spin1"], drawn["tilt1_rad"], drawn["spin2"] = np.abs(spin), np.where(spin < 0, np.pi, 0), 0
         return drawn[:count], of_set.approximant
+    if name == STRONG_NSBH:
+        in_plane = drawn["spin1"] * np.sin(drawn["tilt1_rad"])
+        drawn = drawn[in_plane > np.quantile(in_plane, 0.8)]
     drawn = (drawn[is_bright(drawn, everything.bank.ns_mass_max)] if of_set.em_bright else drawn)[:count]
     reach_mpc = np.linalg.norm(inspiral_snrs(drawn, run.network, run.whiteners, everything.search), axis=1) / DRAWN_SNR
     cosmology = everything.injections.cosmology
@@ -202,17 +213,19 @@ def _ladder(triggers_at: Callable[[float], np.ndarray]) -> Iterator[tuple[int, n
 
 
 class Injector:
-    """The runs differ only in their ranking and conditioning, so they share each signal and its best templates."""
+    """The runs have the same data, so they share each signal; and its best templates, where they have the same bank."""
 
     def __init__(self, runs: dict[str, Run]) -> None:
         self._runs, self._searches = runs, {name: injection_search(run) for name, run in runs.items()}
         self._keeping = {name: _SearchKeepingAll(each.search) for name, each in self._searches.items()}
         self._first = next(iter(self._searches.values()))
+        by_size = {len(each.templates): each for each in reversed(self._searches.values())}
+        self._matching = {name: by_size[len(each.templates)] for name, each in self._searches.items()}
 
     def _triggers(self, variant: str, matched: Matched, noise: list, snr: float) -> np.ndarray:
         search, signal = self._searches[variant], matched.signal
         whitened, _ = search.excerpts.conditioned(noise, signal, snr / np.linalg.norm(signal.optimal_snr))
-        shortlist = self._first.bank.only(matched.shortlist)
+        shortlist = self._matching[variant].bank.only(matched.shortlist)
         return self._keeping[variant].triggers(whitened, window_around(signal), shortlist)[1]
 
     def ladders(self, name: str, count: int) -> dict[str, np.ndarray]:
@@ -221,11 +234,15 @@ class Injector:
         found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {variant: [] for variant in self._runs}
         injections, approximant = draw(run, name, count)
         for index, injection in enumerate(injections):
-            matched = self._first.matched(self._first.signal(injection, approximant))
-            noise = self._first.excerpts.whitened(run.off_source_series("strain", *matched.signal.span_gps))
-            snrs.append(matched.signal.optimal_snr)
+            signal = self._first.signal(injection, approximant)
+            matched = {
+                each: each.matched(replace(signal, templates=templates_near(injection, each.templates, 1)))
+                for each in set(self._matching.values())
+            }
+            noise = self._first.excerpts.whitened(run.off_source_series("strain", *signal.span_gps))
+            snrs.append(signal.optimal_snr)
             for variant, of_variant in found.items():
-                ladder = _ladder(partial(self._triggers, variant, matched, noise))
+                ladder = _ladder(partial(self._triggers, variant, matched[self._matching[variant]], noise))
                 of_variant += [(np.full(len(each), index * len(RUNG_SNRS) + rung), each) for rung, each in ladder]
         arrays = {"injections": injections, "optimal_snr": np.array(snrs)}
         for variant, of_variant in found.items():
@@ -240,7 +257,8 @@ def prepared(case: Case, out: Path, samples: Path, bank: Path, variant: str) -> 
     return run_kinds(out / case.name / variant, words, ("condition", "prior", "fit", "floor"))
 
 
-def placed_bank(out: Path, samples: Path) -> Path:
+def placed_bank(out: Path, samples: Path, precession: bool = False) -> Path:
     """All cases share the first's."""
-    run_kinds(out / "bank", CASES[0].words(out, samples), ("condition", "bank", "split"))
+    words = [*CASES[0].words(out, samples), *settings({"bank.precession": str(precession).lower()})]
+    run_kinds(out / "bank", words, ("condition", "bank", "split"))
     return out / "bank" / paths.PLACED_BANK
