@@ -7,26 +7,24 @@ import numpy as np
 _ODDS = ("log_odds", "snr_term", "sensitivity_term", "sky_term", "null_term", "template_term")
 
 
-def _added_columns(records: np.ndarray) -> dict[str, np.ndarray]:
-    names, added = records.dtype.names or (), {}
-    if "reweighted_snr" in names:
-        zeros, by_detector = np.zeros(len(records), np.float32), np.zeros_like(records["snr"])
-        added = {"statistic": records["reweighted_snr"]} | dict.fromkeys(_ODDS, zeros)
-        added |= {"noise_term": by_detector, "single_chisq": by_detector, "left_out": by_detector.astype(bool)}
-        added |= {"in_plane_spin": zeros, "lead_snr": records["coherent_snr"], "precession_term": zeros}
-    elif "approximant" in names:
-        added = {"in_plane_spin": np.zeros(len(records))}
-    return {name: column for name, column in added.items() if name not in names}
+def _added_columns(triggers: np.ndarray) -> dict[str, np.ndarray]:
+    zeros, by_detector = np.zeros(len(triggers), np.float32), np.zeros_like(triggers["snr"])
+    added = {"statistic": triggers["reweighted_snr"]} | dict.fromkeys(_ODDS, zeros)
+    added |= {"noise_term": by_detector, "single_chisq": by_detector, "left_out": by_detector.astype(bool)}
+    added |= {"in_plane_spin": zeros, "lead_snr": triggers["coherent_snr"], "precession_term": zeros}
+    return {name: column for name, column in added.items() if name not in (triggers.dtype.names or ())}
 
 
 def upgraded(records: np.ndarray) -> np.ndarray:
-    """Triggers and templates, or records that hold one, get the fields that they lack. Others are returned as given."""
-    columns = {name: records[name] for name in records.dtype.names or ()} | _added_columns(records)
-    columns |= {name: upgraded(columns[name]) for name in ("trigger", "twin") if name in columns}
-    fields = [(name, each.dtype, each.shape[records.ndim :]) for name, each in columns.items()]
-    if not fields or np.dtype(fields) == records.dtype:
+    """Triggers, or records that hold one, get the fields that they lack. Any others are returned as given."""
+    columns = {name: records[name] for name in records.dtype.names or ()}
+    if "trigger" in columns and "lead_snr" not in (columns["trigger"].dtype.names or ()):
+        columns["trigger"] = upgraded(columns["trigger"])
+    elif "reweighted_snr" in columns and "lead_snr" not in columns:
+        columns |= _added_columns(records)
+    else:
         return records
-    today = np.zeros(records.shape, fields)
+    today = np.zeros(len(records), [(name, each.dtype, each.shape[1:]) for name, each in columns.items()])
     for name, values in columns.items():
         today[name] = values
     return today

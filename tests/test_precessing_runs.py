@@ -1,6 +1,5 @@
 """Runs with precessing templates: a placed bank and its check, and a user's bank from plan to open box."""
 
-import h5py
 import numpy as np
 import pytest
 from runs import assert_refused, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
@@ -84,12 +83,7 @@ def test_a_bank_without_spinning_holes_says_that_nothing_precesses(tmp_path, cap
     assert "no template will precess" in capsys.readouterr().out
 
 
-def test_stored_templates_and_triggers_without_precession_get_its_fields(tmp_path):
-    with h5py.File(tmp_path / "old.h5", "w") as file:
-        file["signals"] = np.ones(2, [("twin", [("mass1", float), ("approximant", "S40")]), ("in_plane_spin", float)])
-        signals = upgraded(file["signals"][()])
-    assert signals["twin"]["in_plane_spin"].tolist() == [0, 0]
-    assert signals["in_plane_spin"].tolist() == signals["twin"]["mass1"].tolist() == [1, 1]
+def test_stored_triggers_without_precession_get_its_fields():
     fields = [(name, np.float32) for name in ("reweighted_snr", "coherent_snr", "statistic")]
     (trigger,) = upgraded(np.array([(6, 7, 8, (5, 5))], [*fields, ("snr", np.float32, 2)]))
     assert trigger[["statistic", "lead_snr", "precession_term"]].tolist() == (8, 7, 0)

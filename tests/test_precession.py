@@ -8,7 +8,7 @@ from scenes import GPS, NO_CUTS, Scene
 from scipy import special, stats
 
 from grbcoh_jobs.bank import views
-from grbcoh_jobs.bank.templates import make_bank
+from grbcoh_jobs.bank.templates import make_bank, tilted
 from grbcoh_jobs.kernels.layouts import CONE_BINS, SIGHTING, STRETCHES
 from grbcoh_jobs.search import harmonics
 from grbcoh_jobs.search.chisq import ChisqTests
@@ -23,7 +23,7 @@ CONES = {"narrow": (6, 1.4, 0.3, 0.7), "wide": (12, 1.4, 0.1, 0.85), "reversed":
 
 
 def template_of(mass1, mass2, along, across):
-    return make_bank(mass1, mass2, along, f_lower_hz=30, approximant="IMRPhenomXAS", in_plane_spin=across)
+    return tilted(make_bank(mass1, mass2, along, f_lower_hz=30, approximant="IMRPhenomXAS"), across)
 
 
 def twin_of(mass1, mass2, along, _):

@@ -24,7 +24,7 @@ from grbcoh_jobs.analysis import Analysis, StrainFile, Timeline, Trigger
 from grbcoh_jobs.background.slides import slide_offsets, usable_trials
 from grbcoh_jobs.bank.region import chirp_mass_bands, corner_templates, region_around
 from grbcoh_jobs.bank.remnant import bright_templates
-from grbcoh_jobs.bank.templates import chirp_mass, durations_s
+from grbcoh_jobs.bank.templates import chirp_mass, durations_s, in_plane_spins
 from grbcoh_jobs.bank.waveforms import make_waveform
 from grbcoh_jobs.errors import BadInput, NotAnalysable
 from grbcoh_jobs.injections.signals import require_time_domain
@@ -72,7 +72,7 @@ def _check_waveforms(templates: np.ndarray, settings: Settings) -> None:
 
 def _user_bank(path: Path, settings: Settings) -> tuple[np.ndarray, list[str]]:
     bank = read_bank(path, settings.bank, settings.search.f_low_hz)
-    count = np.count_nonzero(bank["in_plane_spin"])
+    count = np.count_nonzero(in_plane_spins(bank))
     notes = [
         f"{count:,} of your templates precess; each is searched as five harmonics of its aligned-spin waveform, with "
         "one effective spin in the orbit's plane, seen within 30 degrees of face-on"

@@ -68,11 +68,11 @@ def place_precessing(
     """For one band of chirp mass, and its ``aligned`` templates. Signals that too few others are like stay bare."""
     typical = as_templates(_probes(region, band, search.f_low_hz, LARGEST_ROUND, 0)[:TYPICAL])
     if len(typical) < 2 or not len(aligned):
-        return aligned[:0]
+        return typical[:0]
     sketch = Sketcher(Embedding(frequencies_hz, inverse_psd, typical))
     allowed = ESTIMATE_SHARE * (1 - region.min_match)
-    placed, added = sketch(aligned), [aligned[:0]]
-    waiting, waiting_sketches, drawn, count = aligned[:0], placed[:0], 0, FIRST_ROUND
+    placed, added = sketch(aligned), [typical[:0]]
+    waiting, waiting_sketches, drawn, count = typical[:0], placed[:0], 0, FIRST_ROUND
     while drawn < ALL_ROUNDS:
         probes = _probes(region, band, search.f_low_hz, count, drawn + 1)
         sketches = sketch(templates := as_templates(probes), probes["inclination_rad"])

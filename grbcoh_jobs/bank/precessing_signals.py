@@ -7,7 +7,7 @@ import lalsimulation
 import numpy as np
 
 from grbcoh_jobs.bank.region import draw_signals
-from grbcoh_jobs.bank.templates import TEMPLATE
+from grbcoh_jobs.bank.templates import TEMPLATE, tilted
 from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
 from grbcoh_jobs.settings import BankSettings
 
@@ -41,9 +41,7 @@ def draw_precessing(region: BankSettings, f_low_hz: float, count: int, rng: np.r
 
 
 def as_templates(signals: np.ndarray) -> np.ndarray:
-    templates = signals["twin"].copy()
-    templates["in_plane_spin"] = signals["in_plane_spin"]
-    return templates
+    return tilted(signals["twin"], signals["in_plane_spin"])
 
 
 def source_arguments(signal: np.void) -> tuple[float, ...]:

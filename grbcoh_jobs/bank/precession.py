@@ -12,6 +12,7 @@ from typing import NamedTuple
 import lal
 import numpy as np
 
+from grbcoh_jobs.bank.templates import in_plane_spins
 from grbcoh_jobs.kernels.layouts import HARMONICS, STRETCHES
 
 # Post-Newtonian series are not followed to greater speeds, which only the ringdown has.
@@ -35,7 +36,7 @@ class Cones(NamedTuple):
 
 
 def precesses(templates: np.ndarray) -> np.ndarray:
-    return templates["in_plane_spin"] != 0
+    return in_plane_spins(templates) != 0
 
 
 def harmonic_sizes(half_openings: np.ndarray) -> np.ndarray:

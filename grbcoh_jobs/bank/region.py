@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from grbcoh_jobs.bank.remnant import bright_templates
-from grbcoh_jobs.bank.templates import chirp_mass, make_bank
+from grbcoh_jobs.bank.templates import chirp_mass, in_plane_spins, make_bank
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.lal_tools import waveform_name
 from grbcoh_jobs.settings import BankSettings, Intervals
@@ -119,7 +119,7 @@ def dark_share(region: BankSettings, rng: np.random.Generator) -> float:
 def region_around(bank: np.ndarray, settings: BankSettings) -> BankSettings:
     """The least region that holds a user's bank."""
     masses, spins = np.array([bank["mass1"], bank["mass2"]]), np.abs([bank["spin1z"], bank["spin2z"]])
-    spins = np.hypot(spins, bank["in_plane_spin"] * [masses[0] >= masses[1], masses[0] < masses[1]])
+    spins = np.hypot(spins, in_plane_spins(bank) * [masses[0] >= masses[1], masses[0] < masses[1]])
     (light, heavy), is_star = np.sort(masses, axis=0), masses <= settings.ns_mass_max
     limits = {
         "mass1_min": heavy.min(),

@@ -1,7 +1,4 @@
-"""A bank is an array of `TEMPLATE` records. Masses are in solar masses, in the detector's frame.
-
-``in_plane_spin`` is the heavier body's. Where it is not 0 the template precesses, and the rest describes its *twin*.
-"""
+"""A bank is an array of `TEMPLATE` records. Masses are in solar masses, in the detector's frame."""
 
 from __future__ import annotations
 
@@ -19,9 +16,10 @@ TEMPLATE = np.dtype(
         ("spin2z", np.float64),
         ("f_lower_hz", np.float64),
         ("approximant", "S40"),
-        ("in_plane_spin", np.float64),
     ]
 )
+# For a bank in which some precess. The spin is the heavier body's, and the other fields describe the aligned *twin*.
+TILTED_TEMPLATE = np.dtype([*TEMPLATE.descr, ("in_plane_spin", np.float64)])
 
 
 def make_bank(
@@ -32,13 +30,26 @@ def make_bank(
     *,
     f_lower_hz: ArrayLike,
     approximant: ArrayLike = "TaylorF2",
-    in_plane_spin: ArrayLike = 0.0,
 ) -> np.ndarray:
-    columns = np.broadcast_arrays(np.atleast_1d(mass1), mass2, spin1z, spin2z, f_lower_hz, approximant, in_plane_spin)
+    columns = np.broadcast_arrays(np.atleast_1d(mass1), mass2, spin1z, spin2z, f_lower_hz, approximant)
     bank = np.zeros(len(columns[0]), TEMPLATE)
-    for name, column in zip(TEMPLATE.names or (), (np.arange(len(bank)), *columns), strict=True):
+    bank["id"] = np.arange(len(bank))
+    for name, column in zip(("mass1", "mass2", "spin1z", "spin2z", "f_lower_hz", "approximant"), columns, strict=True):
         bank[name] = column
     return bank
+
+
+def in_plane_spins(templates: np.ndarray) -> np.ndarray:
+    return templates["in_plane_spin"] if "in_plane_spin" in (templates.dtype.names or ()) else np.zeros(len(templates))
+
+
+def tilted(templates: np.ndarray, in_plane_spin: ArrayLike | None = None) -> np.ndarray:
+    """A copy as `TILTED_TEMPLATE`, with these spins or else their own."""
+    copy = np.zeros(len(templates), TILTED_TEMPLATE)
+    for name in TEMPLATE.names or ():
+        copy[name] = templates[name]
+    copy["in_plane_spin"] = in_plane_spins(templates) if in_plane_spin is None else in_plane_spin
+    return copy
 
 
 def chirp_mass(mass1: ArrayLike, mass2: ArrayLike) -> np.ndarray:

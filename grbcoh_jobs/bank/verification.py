@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from grbcoh_jobs.bank.embedding import Embedding
 from grbcoh_jobs.bank.precessing_signals import as_templates, precessing_waveform
 from grbcoh_jobs.bank.precession import cones_of, precesses
-from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.bank.templates import chirp_mass, tilted
 from grbcoh_jobs.bank.views import ConeBins
 from grbcoh_jobs.bank.waveforms import SAMPLED_STEP_HZ, make_waveform, shapes_at
 from grbcoh_jobs.kernels.fft import inverse_fft, phase_ramp
@@ -52,7 +52,7 @@ class Matcher:
         for band in np.unique(bands):
             chosen, distance = np.flatnonzero(bands == band), np.abs(in_bank - (band + 0.5) * BAND_WIDTH)
             near = self._bank[distance <= max(BAND_WIDTH / 2 + BAND_MARGIN, distance.min())]
-            typical = np.append(signals[chosen], near[:: len(near) // 1000 + 1])
+            typical = np.append(tilted(signals[chosen]), tilted(near[:: len(near) // 1000 + 1]))
             embedding = Embedding(self._bins / LENGTH_S, self._inverse_psd[self._bins], typical)
             tree, wanted = KDTree(embedding.coordinates(near)), range(1, min(count, len(near)) + 1)
             yield from zip(

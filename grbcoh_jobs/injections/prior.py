@@ -13,7 +13,7 @@ from grbcoh_jobs.bank.embedding import Embedding
 from grbcoh_jobs.bank.nearness import Sketcher
 from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.bank.region import templates_of
-from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.bank.templates import chirp_mass, tilted
 from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
 from grbcoh_jobs.bank.waveforms import has_sparse_form
 from grbcoh_jobs.errors import BadInput
@@ -70,17 +70,17 @@ def found_signals(
     seen = redshifted(
         binaries, distance_mpc * (1 + redshift(distance_mpc, population.cosmology)) ** (5 / 6), population.cosmology
     )
-    tilted = [seen[f"spin{n}"] * np.exp(1j * seen[f"tilt{n}_rad"]) for n in (1, 2)]
-    bodies = np.array([[seen[f"mass{n}"], spin.real, spin.imag] for n, spin in enumerate(tilted, start=1)])
+    spins = [seen[f"spin{n}"] * np.exp(1j * seen[f"tilt{n}_rad"]) for n in (1, 2)]
+    bodies = np.array([[seen[f"mass{n}"], spin.real, spin.imag] for n, spin in enumerate(spins, start=1)])
     (mass1, spin1, in_plane), (mass2, spin2, _) = np.where(seen["mass1"] >= seen["mass2"], bodies, bodies[::-1])
     signals = templates_of(settings.bank, settings.search.f_low_hz, mass1, mass2, spin1, spin2)
-    signals["in_plane_spin"] = in_plane.round(9) * (mass1 > settings.bank.ns_mass_max)
-    return signals, reach_mpc**3 / np.sum(reach_mpc**3)
+    precessing = tilted(signals, in_plane.round(9) * (mass1 > settings.bank.ns_mass_max))
+    return precessing, reach_mpc**3 / np.sum(reach_mpc**3)
 
 
 def _with_sparse_form(templates: np.ndarray) -> np.ndarray:
     """Other models differ by far less than a population is known to."""
-    templates = templates.copy()
+    templates = tilted(templates)
     templates["approximant"][~has_sparse_form(templates)] = b"IMRPhenomD"
     return templates
 

@@ -9,6 +9,7 @@ from grbcoh_jobs.bank.aligned import place_aligned
 from grbcoh_jobs.bank.placement import place_templates
 from grbcoh_jobs.bank.precessing_placement import place_precessing
 from grbcoh_jobs.bank.region import templates_of
+from grbcoh_jobs.bank.templates import tilted
 from grbcoh_jobs.products import Run
 
 
@@ -20,6 +21,6 @@ def main(run: Run, band: int | None) -> None:
         chirp_masses = run.analysis.bank_bands[band]
         name, bank = paths.bank_band(band), place_aligned(region, chirp_masses, search, *noise)
         if region.places_cones:
-            bank = np.append(bank, place_precessing(region, chirp_masses, bank, search, *noise))
+            bank = np.append(tilted(bank), place_precessing(region, chirp_masses, bank, search, *noise))
     run.files.write_arrays(name, templates=bank)
     print(f"placed {len(bank)} templates")

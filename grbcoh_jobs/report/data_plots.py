@@ -87,7 +87,7 @@ def bank(templates: np.ndarray) -> Plot:
         figure.colorbar(dots, label="Aligned spin of the first body")
     else:
         axes.scatter(shown["mass1"], shown["mass2"], size, BLUE, lw=0)
-    names = "mass1", "mass2", "spin1z", "spin2z", "in_plane_spin"
+    names = "mass1", "mass2", "spin1z", "spin2z", *{"in_plane_spin"}.intersection(shown.dtype.names or ())
     return Plot(figure, {"templates": {name: shown[name] for name in names}})
 
 

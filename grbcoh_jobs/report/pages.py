@@ -13,6 +13,7 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.summary import trial_ranks
 from grbcoh_jobs.background.tail_fit import CLASS_EDGES_S
+from grbcoh_jobs.bank.templates import in_plane_spins
 from grbcoh_jobs.injections.efficiency import loudest_missed
 from grbcoh_jobs.injections.recovery import recovery_dtype
 from grbcoh_jobs.products import Run
@@ -156,7 +157,7 @@ class Report:
             "matches": data_plots.fitting_factors(checked["signals"], matches, analysis.settings.bank.min_match)
             if len(matches)
             else None,
-            "precessing_templates": np.count_nonzero(bank["in_plane_spin"]),
+            "precessing_templates": np.count_nonzero(in_plane_spins(bank)),
             "precession": precession_map("precessing_fitting_factor"),
             "precession_without": precession_map("precessing_fitting_factor_without"),
             "precession_finding": checks.describe_precession(checked),

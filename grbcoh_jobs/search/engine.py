@@ -12,6 +12,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from grbcoh_jobs.bank.templates import in_plane_spins
 from grbcoh_jobs.search import statistics
 from grbcoh_jobs.search.bank_test import BankTestTemplates
 from grbcoh_jobs.search.bars import Bars
@@ -223,8 +224,9 @@ class CoherentSearch:
         delays_s = -np.einsum("ni,di->nd", peaks.directions, self.network.positions_s)
         triggers["arrival_gps"] = stretches.gps(peaks.trials, offsets_s[:, None] + delays_s)
         triggers["template"] = templates["id"][peaks.templates]
-        for name in ("mass1", "mass2", "spin1z", "spin2z", "in_plane_spin"):
+        for name in ("mass1", "mass2", "spin1z", "spin2z"):
             triggers[name] = templates[name][peaks.templates]
+        triggers["in_plane_spin"] = in_plane_spins(templates)[peaks.templates]
         triggers["ra_deg"], triggers["dec_deg"] = to_ra_dec_deg(peaks.directions)
         is_circular = self.settings.polarization == "circular"
         triggers["polarization"] = peaks.handedness if is_circular else POLARIZATIONS.index("unrestricted")

@@ -96,6 +96,8 @@ class SignalMatcher:
             self._best_of(references, GroupedBank([each for each in bank.groups if each.precesses == kind]), count)
             for kind in (False, True)
         )
+        if not (len(precessing) and len(aligned)):
+            return precessing if len(precessing) else aligned
         precessing = precessing[snrs > aligned_snrs.max(initial=0)]
         turns = np.argsort(np.append(np.arange(len(precessing)), np.arange(len(aligned))), kind="stable")
         return np.append(precessing, aligned)[turns[:count]]

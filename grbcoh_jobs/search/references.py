@@ -212,7 +212,7 @@ class GroupedBank:
 
     @cached_property
     def templates(self) -> np.ndarray:
-        return np.concatenate([np.zeros(0, TEMPLATE), *(group.templates for group in self.groups)])
+        return np.concatenate([group.templates for group in self.groups] or [np.zeros(0, TEMPLATE)])
 
     @cached_property
     def _starts(self) -> np.ndarray:

@@ -11,8 +11,8 @@ from grbcoh import limits
 from grbcoh.data import ligolw
 from grbcoh.text import parse_xml, read_text
 from grbcoh_jobs.bank.region import known_approximant, templates_of
+from grbcoh_jobs.bank.templates import tilted
 from grbcoh_jobs.errors import BadInput, cause_of
-from grbcoh_jobs.migrations import upgraded
 from grbcoh_jobs.settings import BankSettings
 
 COLUMNS = ("mass1", "mass2", "spin1z", "spin2z", "f_lower", "approximant")
@@ -29,7 +29,7 @@ def _hdf5_columns(path: Path) -> dict[str, np.ndarray]:
         count = max((column.size for column in stored.values()), default=0)
         limits.require_within(count, limits.TEMPLATES, f"templates in {path}", "check that it is the right file")
         if "templates" in stored:
-            templates = upgraded(stored["templates"][()])
+            templates = tilted(stored["templates"][()])
             return {name: templates[name.replace("f_lower", "f_lower_hz")] for name in (*COLUMNS, "in_plane_spin")}
         return {name: np.atleast_1d(column[()]) for name, column in stored.items()}
 
@@ -53,7 +53,7 @@ def _effective_in_plane_spin(masses: np.ndarray, in_plane_spins: np.ndarray) -> 
     [0.4]
     """
     torques = masses**2 * (2 + 3 / 2 * masses[::-1] / masses)
-    return np.max(torques * in_plane_spins, axis=0) / torques.max(axis=0)
+    return np.max(torques / torques.max(axis=0) * in_plane_spins, axis=0)
 
 
 def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray:
@@ -87,11 +87,10 @@ def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray
     if across.any() and not settings.precession:
         raise BadInput(f"template {np.argmax(across.any(axis=0))} of {path} precesses; set bank.precession = true")
     bank = templates_of(settings, np.maximum(f_lower_hz, f_low_hz), mass1, mass2, spin1z, spin2z)
-    bank["in_plane_spin"] = _effective_in_plane_spin(np.array([mass1, mass2]), across)
     if names is not None:
         distinct, index = np.unique(names.astype(str), return_inverse=True)
         known = [*map(known_approximant, distinct.tolist())]
         bank["approximant"] = np.array([known, [TWIN_MODELS.get(name, name) for name in known]])[
             across.any(axis=0).astype(int), index
         ]
-    return bank
+    return tilted(bank, _effective_in_plane_spin(np.array([mass1, mass2]), across)) if across.any() else bank
