@@ -66,3 +66,4 @@ validate-odds: install
 
 validate-precession: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.precession --out runs/precession
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.uniformity --out runs/precession/uniformity --precession

@@ -84,22 +84,29 @@ CASES = [
 ]
 
 
-def write_bank(path: Path) -> None:
+def write_bank(path: Path, precession: bool) -> None:
+    """With ``precession``, every other black hole has a spin in the orbit's plane."""
     rows = [
         (mass1 * (1 - 1e-3 * mass1 * step), mass2, spin)
         for (mass1, mass2, spin), step in product(BINARIES, np.linspace(0, 4, TEMPLATES_OF_EACH))
     ]
     with h5py.File(path, "w") as bank:
         bank.update(zip(("mass1", "mass2", "spin1z"), np.transpose(rows), strict=True))
+        if precession:
+            (mass1, _, spin), steps = np.transpose(rows), np.arange(len(rows)) % TEMPLATES_OF_EACH
+            is_tilted, size = (mass1 > 3) & (steps % 2 == 1), (steps + 1) / (TEMPLATES_OF_EACH + 1)
+            bank["spin1x"] = is_tilted * size
+            bank["spin1z"][:] = spin * np.sqrt(1 - (is_tilted * size) ** 2)
 
 
 def results(case: Case, args: argparse.Namespace) -> list[dict[str, Any]]:
     """Kept in a file, so that an interrupted study goes on where it stopped."""
     folder, count = args.out.absolute() / case.name, case.runs(args.runs)
     folder.mkdir(parents=True, exist_ok=True)
-    write_bank(folder / "bank.hdf")
+    write_bank(folder / "bank.hdf", args.precession)
     (kept := folder / f"results-of-{count}.jsonl").touch()
     shared = ["--bank", str(folder / "bank.hdf"), "--injections", "0", "--open-box", *SMALL]
+    shared += settings({"bank.precession": str(args.precession).lower()})
     words = partial(case.words, folder, args.samples, count=count)
     first = run_nodes(folder / "first", (*PREPARING, "prior", "floor"), [*words(0), *shared])
     for number in range(len(kept.read_text().splitlines()), count):
@@ -135,6 +142,7 @@ def main() -> None:
     parser.add_argument("--samples", type=Path, default=Path("../shared/data"))
     parser.add_argument("--cases", nargs="+", default=[case.name for case in CASES])
     parser.add_argument("--runs", type=int, default=160, help="of each case")
+    parser.add_argument("--precession", action="store_true", help="with precessing templates in the bank")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()
     cases = [case for case in CASES if case.name in args.cases]
