@@ -4,7 +4,7 @@ import lal
 import lalsimulation
 import numpy as np
 import pytest
-from scenes import GPS, NO_CUTS, Scene
+from scenes import GPS, NO_CUTS, Scene, model_whitener
 from scipy import special, stats
 
 from grbcoh_jobs.bank import views
@@ -12,8 +12,11 @@ from grbcoh_jobs.bank.templates import make_bank, tilted
 from grbcoh_jobs.kernels.layouts import CONE_BINS, SIGHTING, STRETCHES
 from grbcoh_jobs.search import harmonics
 from grbcoh_jobs.search.chisq import ChisqTests
+from grbcoh_jobs.search.matches import SignalMatcher
 from grbcoh_jobs.search.odds import snr_exponent
 from grbcoh_jobs.search.ranking import Standings, charged_snr
+from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.search.triggers import NETWORK_TERMS, POLARIZATIONS, Cut, keep_loudest
 from grbcoh_jobs.settings import SearchSettings
 
@@ -154,3 +157,13 @@ def test_triggers_owe_nothing_to_the_rest_of_the_bank(noise):
     together = search.run(whitened, trials, bank).loudest
     assert 0.3 < np.mean(together["in_plane_spin"] > 0) < 0.9
     assert np.array_equal(together, apart.loudest)
+
+
+def test_a_signals_best_templates_have_a_precessing_one_first_only_if_it_precesses():
+    """The bank has several references, and each signal is matched after another."""
+    masses = np.array([12, 12, 6, 6, 16, 16]), np.array([1.4, 1.4, 1.4, 1.4, 1.3, 1.3])
+    bank = template_of(*masses, [0.1, 0.1, 0.3, 0.3, -0.8, -0.8], [0, 0.85, 0, 0.7, 0, 0.45])
+    matcher, grouped = SignalMatcher(model_whitener("L1", "O3", 30)), GroupedBank.of(bank, SearchSettings(f_low_hz=30))
+    for cone, best in (CONES["wide"], 1), (CONES["narrow"], 3), (CONES["reversed"], 5), ((12, 1.4, 0.1, 0), 0):
+        (whitened,) = scene_with(cone, 30, 20, ifos=("L1",)).whitened()
+        assert matcher.best(whitened, Trials.single(GPS - 0.25, 0.5, 1), grouped, 2)["id"][0] == best

@@ -64,6 +64,7 @@ class SignalMatcher:
         lags = np.arange(round(references.stretches.duration_s * references.rate_hz * UPSAMPLING))
         for group in bank.groups:
             references.run(group.reference)
+            self._workspace.forget_series()
             series = TemplateSeries(group, references, self._series_tables(group.reference.band), self._workspace)
             at_start = np.zeros((len(group), 1), int)
             rows = np.arange(len(group))
