@@ -186,13 +186,14 @@ class CoherentSearch:
     def _contest(
         self, standings: Standings, stretches: Stretches, series: TemplateSeries, peaks: Peaks, finder: PeakFinder
     ) -> Contest:
-        whole = (
-            with_harmonics(series, peaks, self.settings.polarization == "circular") if series.group.precesses else None
-        )
-        triggers = self._records(peaks := whole.peaks if whole else peaks, series.group.templates, stretches)
-        if whole:
+        templates, tested = series.group.templates, series
+        if series.group.precesses:
+            whole = with_harmonics(series, peaks, self.settings.polarization == "circular")
+            peaks, tested, triggers = whole.peaks, whole.series, self._records(whole.peaks, templates, stretches)
             triggers["lead_snr"], triggers["precession_term"] = whole.lead_snr, whole.charges
-        tests = ChisqTests(whole.series if whole else series, self._bank_tests, self.settings)
+        else:
+            triggers = self._records(peaks, templates, stretches)
+        tests = ChisqTests(tested, self._bank_tests, self.settings)
         return Contest(standings, triggers, peaks, series, finder, tests)
 
     def filter_bank(self, whitened: Sequence[TimeSeries], trials: Trials, bank: Bank) -> Iterator[FilteredTemplate]:

@@ -90,10 +90,11 @@ def with_harmonics(leads: TemplateSeries, peaks: Peaks, is_circular: bool) -> Co
     """Views are those of the handedness in which the lead is louder, in the unrestricted search too."""
     detectors, snr = peaks.snr.shape[1], peaks.snr
     lead_snr = np.sqrt(statistics.coherent_power(peaks.basis, snr[..., None]))
-    is_right = np.abs(np.sum(peaks.response.conj() * snr, axis=1)) > np.abs(np.sum(peaks.response * snr, axis=1))
-    responses = np.where(
-        (peaks.handedness == 1 if is_circular else is_right)[:, None], peaks.response, peaks.response.conj()
-    )
+    if is_circular:
+        is_right = peaks.handedness == 1
+    else:
+        is_right = np.abs(np.sum(peaks.response.conj() * snr, axis=1)) > np.abs(np.sum(peaks.response * snr, axis=1))
+    responses = np.where(is_right[:, None], peaks.response, peaks.response.conj())
     seen = sightings(leads, Places(peaks.templates, peaks.trials, peaks.nearest_samples), responses, peaks.late_samples)
     response = peaks.response * seen["gains"][:, :detectors]
     whole = replace(

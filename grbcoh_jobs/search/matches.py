@@ -99,6 +99,6 @@ class SignalMatcher:
         )
         if not (len(precessing) and len(aligned)):
             return precessing if len(precessing) else aligned
-        precessing = precessing[snrs > aligned_snrs.max(initial=0)]
+        precessing = precessing[snrs > aligned_snrs.max()]
         turns = np.argsort(np.append(np.arange(len(precessing)), np.arange(len(aligned))), kind="stable")
         return np.append(precessing, aligned)[turns[:count]]
