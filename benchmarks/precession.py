@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -16,15 +15,16 @@ import numpy as np
 from benchmarks import volumes
 from benchmarks.ranking import Ranked, ratio
 from benchmarks.validate import settings
-from benchmarks.volumes import ALL_NSBH, STRONG_NSBH
+from benchmarks.volumes import ALL_NSBH
 from grbcoh_jobs.bank import precessing_signals, verification
 from grbcoh_jobs.bank.precession import precesses
+from grbcoh_jobs.injections.population import is_bright
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.checks import describe_precession
 
 CASE = volumes.CASES[0]
 VARIANTS = ("with", "without")
-SETS = (STRONG_NSBH, ALL_NSBH, "nsbh", "nsbh_aligned", "bns")
+SETS = {ALL_NSBH: 1000, "nsbh": 200, "nsbh_aligned": 100, "bns": 100}
 TIME_DOMAIN_RATE_HZ, START_FRACTION = 4096, 0.9
 
 
@@ -47,7 +47,7 @@ def time_domain_waveform(model: str, signal: np.void, length_s: int, f_high_hz: 
     return spectrum / np.abs(spectrum).max()
 
 
-MODELS: dict[str, Callable[[np.void, int, float], np.ndarray]] = {
+MODELS: dict[str, verification.Waveforms] = {
     precessing_signals.PRECESSING_MODEL: precessing_signals.precessing_waveform,
     "IMRPhenomTP": partial(time_domain_waveform, "IMRPhenomTP"),
 }
@@ -59,12 +59,8 @@ def fitting_factors(run: Run, model: str, count: int) -> dict[str, np.ndarray]:
     signals = precessing_signals.draw_precessing(
         everything.bank, everything.search.f_low_hz, count, np.random.default_rng(2)
     )
-    noise = run.network_inverse_psd(verification.LENGTH_S), everything.search
-    aligned, precessing = (
-        verification.Matcher(bank[precesses(bank) == kind], *noise).precessing_fitting_factors(signals, MODELS[model])
-        for kind in (False, True)
-    )
-    return {"precessing_fitting_factor": np.maximum(aligned, precessing), "precessing_fitting_factor_without": aligned}
+    matchers = verification.matchers_by_kind(bank, run.network_inverse_psd(verification.LENGTH_S), everything.search)
+    return verification.precession_losses(matchers, signals, MODELS[model])
 
 
 def _bank_without(bank: Path, path: Path) -> Path:
@@ -87,14 +83,35 @@ def _signals(name: str, args: argparse.Namespace) -> None:
         volumes.kept(folder / f"{name}.npz", partial(fitting_factors, Run.open(args.out / "bank"), name, args.signals))
     else:
         injector = volumes.Injector({variant: Run.open(folder / variant) for variant in VARIANTS})
-        volumes.kept(folder / f"inj-{name}.npz", partial(injector.ladders, name, args.injections))
+        volumes.kept(folder / f"inj-{name}.npz", partial(injector.ladders, name, SETS[name]))
+
+
+def _parts(stored: dict[str, np.ndarray], ns_mass_max: float) -> dict[str, np.ndarray]:
+    """Of the set of all NSBH."""
+    injections, matches = stored["injections"], stored["without_match"]
+    in_plane = injections["spin1"] * np.sin(injections["tilt1_rad"])
+    return {
+        "that leave a disc": is_bright(injections, ns_mass_max),
+        "fifth by spin in the plane": in_plane >= np.quantile(in_plane, 0.8),
+        "fifth by aligned match": matches <= np.quantile(matches, 0.2),
+        "aligned match below 0.9": matches < 0.9,
+    }
+
+
+def _gain(folder: Path, name: str, chosen: np.ndarray | None = None) -> str:
+    """The ceiling is what perfect templates would gain in SNR, if they added no noise and paid no charge."""
+    stored, counted = np.load(folder / f"inj-{name}.npz"), slice(None) if chosen is None else chosen
+    at_snr_1 = ((stored["injections"]["distance_mpc"] * np.linalg.norm(stored["optimal_snr"], axis=1)) ** 3)[counted]
+    ceiling = 1 / np.average(stored["without_match"][counted] ** 3, weights=at_snr_1)
+    with_cones, without = ([Ranked(folder, variant, chosen=chosen)] for variant in VARIANTS)
+    volume, distance = ratio(with_cones, without, name), ratio(with_cones, without, name, 1 / 3, digits=3)
+    return f"{len(at_snr_1):>5} signals   volume {volume}   ceiling {ceiling:.2f}   distance {distance}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--samples", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--injections", type=int, default=200, help="in each set")
     parser.add_argument("--signals", type=int, default=1000, help="for the fitting factors of each model")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()
@@ -104,11 +121,12 @@ def main() -> None:
         list(pool.map(partial(_signals, args=args), [*SETS, *MODELS]))
     for model in MODELS:
         print(f"{model}: {describe_precession(dict(np.load(folder / f'{model}.npz')))}")
-    with_cones, without = ([Ranked(folder, variant)] for variant in VARIANTS)
-    print(f"thresholds: {with_cones[0].thresholds[0]:.2f} with, {without[0].thresholds[0]:.2f} without")
+    print("thresholds:", *(f"{Ranked(folder, variant).thresholds[0]:.2f} {variant}" for variant in VARIANTS))
     for name in SETS:
-        volume, distance = ratio(with_cones, without, name), ratio(with_cones, without, name, 1 / 3, digits=3)
-        print(f"{name:<14} volume {volume}   distance {distance}")
+        print(f"{name:<30}{_gain(folder, name)}")
+    ns_mass_max = Run.open(args.out / "bank").analysis.settings.bank.ns_mass_max
+    for part, chosen in _parts(dict(np.load(folder / f"inj-{ALL_NSBH}.npz")), ns_mass_max).items():
+        print(f"  {part:<28}{_gain(folder, ALL_NSBH, chosen)}")
 
 
 if __name__ == "__main__":

@@ -54,11 +54,15 @@ def _between_rungs(ladder: np.ndarray, snrs: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Ranked:
-    """One variant of a case, by some statistic. Resamples are the same for all variants, so ratios are paired."""
+    """One variant of a case, by some statistic. Resamples are the same for all variants, so ratios are paired.
+
+    ``chosen`` says which of a set's injections count, if not all.
+    """
 
     folder: Path
     variant: str
     statistic: Statistic = lambda triggers: triggers["statistic"]
+    chosen: np.ndarray | None = None
 
     @cached_property
     def thresholds(self) -> np.ndarray:
@@ -85,7 +89,8 @@ class Ranked:
         fine = np.geomspace(RUNG_SNRS[0], RUNG_SNRS[-1], 600)
         between = np.array([_between_rungs(each, fine) for each in ladders])
         shells = -np.diff(np.append(fine**-3, 0))
-        draws = np.vstack([np.arange(count), rng.integers(count, size=(RESAMPLES, count))])
+        chosen = np.arange(count) if self.chosen is None else np.flatnonzero(self.chosen)
+        draws = chosen[np.vstack([np.arange(len(chosen)), rng.integers(len(chosen), size=(RESAMPLES, len(chosen)))])]
         return np.array(
             [
                 np.mean((at_snr_1 * ((between > level) @ shells))[draw])

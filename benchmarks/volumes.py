@@ -19,6 +19,7 @@ from benchmarks.validate import settings
 from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import paths
 from grbcoh_jobs.background.slides import off_source_trials, slid_trials, trial_starts_gps
+from grbcoh_jobs.bank.precessing_signals import draw_precessing
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.injections.cosmology import redshifted
 from grbcoh_jobs.injections.excerpts import Matched, window_around
@@ -46,9 +47,9 @@ VARIANTS = {
 }
 # Optimal network SNRs. A ladder ends where a statistic can no longer reach a threshold, or is safely above all.
 RUNG_SNRS = np.concatenate([np.geomspace(4, 12, 13), [13.5, 16, 19, 23, 28, 36, 48, 64]])
-FIRST_RUNG, QUIET_STATISTIC, SAFE_STATISTIC, DRAWN_SNR = 7, 6.7, 9.0, 9
-# The set `nsbh` with those that leave no disc, and the fifth of that with the greatest spins in the orbit's plane.
-ALL_NSBH, STRONG_NSBH = "nsbh_all", "nsbh_strong"
+FIRST_RUNG, QUIET_STATISTIC, SAFE_STATISTIC, DRAWN_SNR, MATCHED_SNR = 7, 6.7, 9.0, 9, 12
+# The bank check's precessing signals, whether or not they leave a disc.
+ALL_NSBH = "nsbh_all"
 # Parts of the bank's region: ranges of the two masses, and of the first's spin.
 PARTS: dict[str, tuple[tuple[float, float], ...]] = {
     "1 to 1.1 + 1": ((1, 1.1), (1, 1.05), (-0.05, 0.05)),
@@ -181,8 +182,7 @@ def draw(run: Run, name: str, count: int) -> tuple[np.ndarray, str]:
     """One of the run's sets, redshifted for about its reach; or a part of the bank. With the waveform's name."""
     everything, timeline, rng = run.analysis.settings, run.analysis.timeline, np.random.default_rng([*name.encode()])
     of_set = everything.injections.sets.get(name) or InjectionSet(aligned_spins=True, approximant="IMRPhenomXAS")
-    if name in (ALL_NSBH, STRONG_NSBH):
-        of_set = everything.injections.sets["nsbh"].model_copy(update={"em_bright": False})
+    of_set = everything.injections.sets["nsbh"] if name == ALL_NSBH else of_set
     drawn = draw_binaries(of_set, run.files.read_arrays(paths.SKY)["samples"], 20_000, rng)
     drawn["gps"] = rng.choice(trial_starts_gps(timeline)[off_source_trials(timeline)], len(drawn))
     drawn["gps"] += rng.uniform(0, timeline.trial_s, len(drawn))
@@ -190,9 +190,12 @@ def draw(run: Run, name: str, count: int) -> tuple[np.ndarray, str]:
         drawn["mass1"], drawn["mass2"], spin = (rng.uniform(low, high, len(drawn)) for low, high in PARTS[name])
         drawn["spin1"], drawn["tilt1_rad"], drawn["spin2"] = np.abs(spin), np.where(spin < 0, np.pi, 0), 0
         return drawn[:count], of_set.approximant
-    if name == STRONG_NSBH:
-        in_plane = drawn["spin1"] * np.sin(drawn["tilt1_rad"])
-        drawn = drawn[in_plane > np.quantile(in_plane, 0.8)]
+    if name == ALL_NSBH:
+        bodies, drawn = draw_precessing(everything.bank, everything.search.f_low_hz, count, rng), drawn[:count]
+        spins = bodies["twin"]["spin1z"] + 1j * bodies["in_plane_spin"]
+        drawn["mass1"], drawn["mass2"], drawn["spin2"] = bodies["twin"]["mass1"], bodies["twin"]["mass2"], 0
+        drawn["spin1"], drawn["tilt1_rad"] = np.abs(spins), np.angle(spins)
+        return drawn, of_set.approximant
     drawn = (drawn[is_bright(drawn, everything.bank.ns_mass_max)] if of_set.em_bright else drawn)[:count]
     reach_mpc = np.linalg.norm(inspiral_snrs(drawn, run.network, run.whiteners, everything.search), axis=1) / DRAWN_SNR
     cosmology = everything.injections.cosmology
@@ -228,9 +231,17 @@ class Injector:
         shortlist = self._matching[variant].bank.only(matched.shortlist)
         return self._keeping[variant].triggers(whitened, window_around(signal), shortlist)[1]
 
+    def _fitting_factor(self, variant: str, matched: Matched) -> float:
+        """The share of its optimal SNR that the search gets from the signal without noise; 0 if it finds nothing."""
+        signal, shortlist = matched.signal, self._matching[variant].bank.only(matched.shortlist)
+        scale = MATCHED_SNR / float(np.linalg.norm(signal.optimal_snr))
+        alone = [each.with_samples(scale * each.samples) for each in signal.whitened]
+        triggers = self._keeping[variant].triggers(alone, window_around(signal), shortlist)[1]
+        return float(triggers["coherent_snr"].max(initial=0)) / MATCHED_SNR
+
     def ladders(self, name: str, count: int) -> dict[str, np.ndarray]:
         """For each variant the triggers, and their ``rows``: one for each injection and rung."""
-        run, snrs = next(iter(self._runs.values())), []
+        run, snrs, fitting_factors = next(iter(self._runs.values())), [], []
         found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {variant: [] for variant in self._runs}
         injections, approximant = draw(run, name, count)
         for index, injection in enumerate(injections):
@@ -241,10 +252,12 @@ class Injector:
             }
             noise = self._first.excerpts.whitened(run.off_source_series("strain", *signal.span_gps))
             snrs.append(signal.optimal_snr)
+            fitting_factors.append([self._fitting_factor(each, matched[self._matching[each]]) for each in self._runs])
             for variant, of_variant in found.items():
                 ladder = _ladder(partial(self._triggers, variant, matched[self._matching[variant]], noise))
                 of_variant += [(np.full(len(each), index * len(RUNG_SNRS) + rung), each) for rung, each in ladder]
         arrays = {"injections": injections, "optimal_snr": np.array(snrs)}
+        arrays |= zip((f"{variant}_match" for variant in self._runs), np.transpose(fitting_factors), strict=True)
         for variant, of_variant in found.items():
             arrays[f"{variant}_rows"], arrays[f"{variant}_triggers"] = map(
                 np.concatenate, zip(*of_variant, strict=True)

@@ -30,10 +30,10 @@ def plan(folder, *words):
 PAGES = ("report", "follow_up", "verify", "preliminary", "alert")
 
 
-def run_here(folder, skip=PAGES):
+def run_here(folder, skip=PAGES, only=None):
     with chdir(folder):
         for node in RunFolder.open(Path()).unfinished_nodes():
-            if node.kind not in skip:
+            if node.kind in only if only else node.kind not in skip:
                 assert job_cli.main(node.arguments) == 0
     return Path(folder)
 

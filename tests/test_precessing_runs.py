@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from runs import assert_refused, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
+from grbcoh_jobs import paths
 from grbcoh_jobs.migrations import upgraded
 from grbcoh_jobs.products import Run
 
@@ -69,6 +70,17 @@ def test_a_users_precessing_bank_is_read(tmp_path, users_bank, capsys):
     assert "3 of your templates precess" in capsys.readouterr().out
     assert bank["in_plane_spin"] == pytest.approx([0.8, 0.5, 0, 0.4])
     assert bank["approximant"].tolist() == [b"IMRPhenomXAS", b"IMRPhenomD", b"IMRPhenomXAS", b"TaylorF2"]
+
+
+def test_precessing_templates_get_their_added_weight(tmp_path, users_bank):
+    def shares(weight):
+        words = *BURST, "--bank", users_bank, "--injections", 0, *settings(data__span_s=300, bank__precession="true")
+        folder = plan(tmp_path / f"run{weight}", *words, *settings(population__precessing_weight=weight))
+        return np.exp(
+            read_arrays(run_here(folder, only=("condition", "prior")), paths.TEMPLATE_PRIOR)["template_terms"]
+        )
+
+    assert shares(4) == pytest.approx(shares(0) / 4 + np.array([1, 1, 0, 1]), rel=1e-4)
 
 
 @pytest.mark.parametrize("across", [0.9, np.nan])

@@ -29,6 +29,9 @@ NEIGHBOURS, PRECESSING_NEIGHBOURS = 8, 150
 BAND_WIDTH, BAND_MARGIN = 0.2, 0.1
 CONE_KNOTS = 64
 
+# From a signal, a length in seconds and a highest frequency to its spectrum.
+Waveforms = Callable[[np.void, int, float], np.ndarray]
+
 __getattr__ = moved_to("grbcoh_jobs.bank.precessing_signals")
 
 
@@ -110,10 +113,22 @@ class Matcher:
             ).max()
         return found
 
-    def precessing_fitting_factors(
-        self, signals: np.ndarray, waveform: Callable[[np.void, int, float], np.ndarray] = precessing_waveform
-    ) -> np.ndarray:
+    def precessing_fitting_factors(self, signals: np.ndarray, waveform: Waveforms = precessing_waveform) -> np.ndarray:
         found = np.zeros(len(signals))
         for index, templates in self._neighbours(as_templates(signals), PRECESSING_NEIGHBOURS):
             found[index] = self.matches(waveform(signals[index], LENGTH_S, self._f_high_hz), templates).max()
         return found
+
+
+def matchers_by_kind(bank: np.ndarray, inverse_psd: np.ndarray, search: SearchSettings) -> list[Matcher]:
+    """The aligned templates' first. Apart, so that neither kind crowds the other out of a signal's neighbours."""
+    return [Matcher(bank[precesses(bank) == kind], inverse_psd, search) for kind in np.unique(precesses(bank))]
+
+
+def precession_losses(
+    matchers: list[Matcher], signals: np.ndarray, waveform: Waveforms = precessing_waveform
+) -> dict[str, np.ndarray]:
+    """Fitting factors with the whole bank, and without its precessing templates if it has both kinds."""
+    by_kind = [each.precessing_fitting_factors(signals, waveform) for each in matchers]
+    without = {"precessing_fitting_factor_without": by_kind[0]} if len(by_kind) > 1 else {}
+    return {"precessing_fitting_factor": np.max(by_kind, axis=0), **without}

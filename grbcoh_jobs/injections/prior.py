@@ -168,4 +168,6 @@ def template_prior(
     weights = np.full(len(bank), population.flat_share / len(bank))
     for name, share in shares.items():
         weights += (1 - population.flat_share) * share / sum(shares.values()) * found[name]
+    # The kinds may hold few wide cones, but whoever adds templates for them expects some.
+    weights += population.precessing_weight * weights.mean() * precesses(bank)
     return TemplatePrior(weights / weights.sum(), {name: float(each.sum()) for name, each in found.items()})

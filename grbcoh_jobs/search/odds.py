@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.search import statistics, tails
 from grbcoh_jobs.search.bars import needed_on_grid
 from grbcoh_jobs.search.chisq import Test
@@ -29,6 +30,8 @@ SQUARED_ERROR = 0.01
 GLITCH_PENALTY = 8
 # So that a coherent SNR bounds the odds: the most that the sky and sensitivity add, and the null and noise terms.
 MOST_FROM_SKY, MOST_FROM_NULL = 3.0, 1.0
+# The gate counts on this `precession_term`. A trigger that pays less owes little to its cone, and has aligned matches.
+USUAL_CHARGE = -2.0
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,7 @@ class OddsRanking(Ranking):
 
     def levels(self, templates: np.ndarray, floor: float) -> Levels:
         term = floor**2 / 2 - self._model.template_term(templates["id"]) - self._model.sky_credit
+        term -= USUAL_CHARGE * precesses(templates)
         snr = snr_of_term(term, self._exponent) if floor else np.zeros(len(templates))
         least, counted = (needed_on_grid(each, self._refines, self._settings) for each in (snr + FLOOR_LEAD_SNR, snr))
         return Levels(least, counted, counted, least)

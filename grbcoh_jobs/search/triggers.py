@@ -10,8 +10,9 @@ import numpy as np
 
 POLARIZATIONS = ("left", "right", "unrestricted")
 # They add up, with each detector's ``noise_term``, to ``log_odds``.
-NETWORK_TERMS = ("snr_term", "sensitivity_term", "sky_term", "null_term", "template_term", "precession_term")
-ODDS_FIELDS = ("log_odds", *NETWORK_TERMS[:-1], "noise_term", "single_chisq", "left_out")
+_ODDS_TERMS = ("snr_term", "sensitivity_term", "sky_term", "null_term", "template_term")
+NETWORK_TERMS = (*_ODDS_TERMS, "precession_term")
+ODDS_FIELDS = ("log_odds", *_ODDS_TERMS, "noise_term", "single_chisq", "left_out")
 
 
 class Cut(IntEnum):
@@ -39,7 +40,7 @@ def trigger_dtype(detectors: int) -> np.dtype:
             *((name, np.float32) for name in ("mass1", "mass2", "spin1z", "spin2z", "ra_deg", "dec_deg")),
             ("polarization", np.int8),
             ("cut", np.int8),
-            *((name, np.float32) for name in ("statistic", "log_odds", *NETWORK_TERMS[:-1])),
+            *((name, np.float32) for name in ("statistic", "log_odds", *_ODDS_TERMS)),
             *((name, np.float32, (detectors,)) for name in ("noise_term", "single_chisq")),
             ("left_out", np.bool_, (detectors,)),
             *((name, np.float32) for name in ("in_plane_spin", "lead_snr", "precession_term")),
