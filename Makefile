@@ -1,5 +1,5 @@
 PYTHON ?= python3
-SIGNAL_SNR ?= 10
+SIGNAL_SNR ?= 14
 BIN := .venv/bin
 INSTALLED := .venv/installed
 VERSION = $(subst +,-,$(shell $(PYTHON) -c 'from grbcoh_jobs.versions import full_version; print(full_version())'))
@@ -16,7 +16,7 @@ $(INSTALLED): setup.cfg setup.py pyproject.toml $(wildcard grbcoh_jobs/kernels/*
 
 demo: install
 	rm -rf runs/demo
-	$(BIN)/grbcoh-plan --grb 100928A --preset demo --set simulation.signal_snr=$(SIGNAL_SNR) --out runs/demo
+	$(BIN)/grbcoh-plan --grb 190525A --preset showcase --set simulation.signal_snr=$(SIGNAL_SNR) --out runs/demo
 	$(BIN)/grbcoh run runs/demo
 	$(BIN)/grbcoh open-box runs/demo
 

@@ -178,7 +178,7 @@ def background(run: Run, keeps_all: bool = True) -> dict[str, np.ndarray]:
     return {"sources": sources, "rows": rows, "triggers": triggers}
 
 
-def draw(run: Run, name: str, count: int) -> tuple[np.ndarray, str]:
+def draw(run: Run, name: str, count: int, redshifts: bool = True) -> tuple[np.ndarray, str]:
     """One of the run's sets, redshifted for about its reach; or a part of the bank. With the waveform's name."""
     everything, timeline, rng = run.analysis.settings, run.analysis.timeline, np.random.default_rng([*name.encode()])
     of_set = everything.injections.sets.get(name) or InjectionSet(aligned_spins=True, approximant="IMRPhenomXAS")
@@ -197,6 +197,8 @@ def draw(run: Run, name: str, count: int) -> tuple[np.ndarray, str]:
         drawn["spin1"], drawn["tilt1_rad"] = np.abs(spins), np.angle(spins)
         return drawn, of_set.approximant
     drawn = (drawn[is_bright(drawn, everything.bank.ns_mass_max)] if of_set.em_bright else drawn)[:count]
+    if not redshifts:
+        return drawn, of_set.approximant
     reach_mpc = np.linalg.norm(inspiral_snrs(drawn, run.network, run.whiteners, everything.search), axis=1) / DRAWN_SNR
     cosmology = everything.injections.cosmology
     return redshifted(drawn, [with_redshift_mpc(each, cosmology) for each in reach_mpc], cosmology), of_set.approximant

@@ -161,6 +161,8 @@ class Analysis(Model):
             content["settings"]["injections"].setdefault("ladders", False)
             # Nodes that are run later must rank as the first ones did.
             content["settings"]["conditioning"].setdefault("coherent_drift", False)
+            # Nor has one from before posteriors those files.
+            content["settings"].setdefault("source", {"enabled": False})
             return cls.model_validate(content | {"format_version": FORMAT_VERSION})
         except (FileNotFoundError, NotADirectoryError):
             raise BadInput(f"{folder} is not a run folder; make one with grbcoh-plan") from None

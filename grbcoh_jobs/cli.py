@@ -58,6 +58,7 @@ KINDS: dict[str, list[tuple[str, dict]]] = {
     "inject": [_SET, _number("--part")],
     "sensitivity": [],
     "follow_up": [("--subject", {"choices": ["trials", "missed", "event"], "required": True})],
+    "source": [("--preliminary", {"action": "store_true"})],
     "open_box": [],
     "alert": [("--stage", {"choices": ["preliminary", "background", "final"], "required": True})],
     "report": [_BOX],

@@ -19,6 +19,10 @@ BACKGROUND_SUMMARY = "results/background.json"
 BACKGROUND_TRIALS = "results/background.h5"
 SENSITIVITY = "results/sensitivity.json"
 OPEN_BOX = "results/open-box.json"
+SOURCE = "results/source/source.json"
+SOURCE_SAMPLES = "results/source/samples.h5"
+SOURCE_MAP = "results/source/sky.multiorder.fits"
+COINC = "results/source/coinc.xml"
 CLOSED_PAGES = ("index", "data", "background", "injections", "follow-ups", "provenance")
 ALERT_STAGES = ("preliminary", "background", "final")
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -205,6 +205,10 @@ class Run:
         """The loudest on-source trigger, or zeros. Only nodes of an open box may ask."""
         found = streams.sealed_events(self.analysis).read(self.files)
         return found["triggers"][0]
+
+    def source(self) -> dict[str, Any] | None:
+        """The ``source`` node's summary, if the run has that node."""
+        return self.files.read_json(paths.SOURCE) if self.analysis.settings.source.enabled else None
 
     def injections(self, set_name: str) -> tuple[np.ndarray, np.ndarray]:
         """A set's injections, and what the search made of each."""

@@ -236,6 +236,10 @@ class SearchSettings(Model):
         return 0 if self.ranks_by_odds else self.single_threshold
 
     @property
+    def band_hz(self) -> tuple[float, float]:
+        return self.f_low_hz, self.f_high_hz
+
+    @property
     def sample_rate_hz(self) -> int:
         """Rate of the conditioned strain."""
         return 2048 if self.f_high_hz <= 1000 else 4096
@@ -377,6 +381,16 @@ class InjectionSettings(Model):
     )
 
 
+class SourceSettings(Model):
+    """The posterior of a significant event. Its calibration errors and cosmology are those of the injections."""
+
+    enabled: bool = setting(True, "Work it out, and write the event's coinc file")
+    p_below: float = setting(0.01, "Largest p-value of a significant event", gt=0, le=1)
+    jet_angle_deg: float = setting(30, "Largest angle from the orbit's axis at which a burst is seen", ge=1, le=90)
+    ns_spin_max: float = setting(0.4, "Largest aligned spin of a neutron star", ge=0.02, le=0.99)
+    bh_spin_max: float = setting(0.99, "Largest aligned spin of a black hole", ge=0.02, le=0.99)
+
+
 class Settings(Model):
     """All settings of a run, resolved once at planning."""
 
@@ -390,3 +404,4 @@ class Settings(Model):
     slides: SlideSettings = SlideSettings()
     sky: SkySettings = SkySettings()
     injections: InjectionSettings = InjectionSettings()
+    source: SourceSettings = SourceSettings()

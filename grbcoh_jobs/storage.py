@@ -69,8 +69,11 @@ class RunFiles:
         stamp = {"format_version": RESULT_FORMAT_VERSION, "run_id": self.run_id}
         return stamp | {"simulated": self.simulated, "data": data}
 
+    def write_bytes(self, name: str, content: bytes | memoryview) -> None:
+        write_bytes((self.outbox or self.folder) / name, content)
+
     def write_text(self, name: str, text: str) -> None:
-        write_text((self.outbox or self.folder) / name, text)
+        self.write_bytes(name, text.encode())
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
         self.write_text(name, json.dumps({**self.stamp, **content}, indent=1, allow_nan=False) + "\n")
@@ -98,7 +101,7 @@ class RunFiles:
             for key, values in arrays.items():
                 checksummed = np.ndim(values) > 0 and np.size(values) > 0
                 file.create_dataset(key, data=values, fletcher32=checksummed, **(filters if checksummed else {}))
-        write_bytes((self.outbox or self.folder) / name, content.getbuffer())
+        self.write_bytes(name, content.getbuffer())
 
     @contextmanager
     def open_arrays(self, name: str) -> Iterator[h5py.File]:

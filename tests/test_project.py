@@ -18,7 +18,7 @@ from grbcoh.cli import COMMANDS
 ROOT = Path(__file__).parents[1]
 
 
-DATAS_WAY = ["kernels", "sky", "strain", "bank", "search", "background", "injections", "report", "nodes"]
+DATAS_WAY = ["kernels", "sky", "strain", "bank", "search", "background", "injections", "source", "report", "nodes"]
 PLANNERS_WAY = ["backends", "run_folder", "operations", "commands"]
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from pydantic import BaseModel
 
-from grbcoh.config import preset
+from grbcoh.config import own_values
 from grbcoh.sites import Site
 from grbcoh_jobs.settings import Component, InjectionSet, Kind, Settings, flattened
 
@@ -53,9 +53,9 @@ def main() -> None:
     }
     for title, model in sections.items():
         print(*table(title, model), sep="\n")
-    for name in "advanced", "demo":
+    for name in "advanced", "showcase", "demo":
         print(f"\n## What the `{name}` preset changes\n\n| setting | value |\n|---|---|")
-        print(*(f"| `{key}` | `{json.dumps(value)}` |" for key, value in flattened(preset(name)).items()), sep="\n")
+        print(*(f"| `{key}` | `{json.dumps(value)}` |" for key, value in flattened(own_values(name)).items()), sep="\n")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from grbcoh.status import run_status
 from grbcoh_jobs import paths
 from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
 from grbcoh_jobs.injections.cosmology import source_frame
+from grbcoh_jobs.source.summary import ANY_INCLINATION, JET
 
 __all__ = ["BadInput", "GrbcohError", "NotAnalysable", "Run", "load", "plan"]
 
@@ -91,6 +92,13 @@ class Run:
         columns = _columns(stored["injections"], ()) | _columns(stored["recovered"], run.analysis.ifos)
         columns |= source_frame(stored["injections"], run.analysis.settings.injections.cosmology)
         return self._table({"outcome": stored["outcome"].astype(str)} | columns)
+
+    def posterior(self, jet: bool = False) -> Table:
+        """A row for each sample of a significant event's posterior; with ``jet``, for a view from within the jet."""
+        if not self.result().get("source"):
+            raise BadInput("the run has no posterior: that needs a significant event, and source.enabled")
+        stored = self._open().files.read_arrays(paths.SOURCE_SAMPLES)
+        return self._table(_columns(stored[JET if jet else ANY_INCLINATION], ()))
 
     def bank(self) -> Table:
         """A row for each template."""

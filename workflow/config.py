@@ -95,8 +95,13 @@ def validated(model: type[ModelT], values: Mapping[str, Any], what: str) -> Mode
         raise BadInput(f"bad {what} {key}{given}: {fault['msg'].removeprefix('Value error, ')}") from None
 
 
+def own_values(preset_name: str) -> dict[str, Any]:
+    return tomllib.loads((files("grbcoh.presets") / f"{preset_name}.toml").read_text(encoding="utf-8"))
+
+
 def preset(name: str) -> dict[str, Any]:
-    return tomllib.loads((files("grbcoh.presets") / f"{name}.toml").read_text(encoding="utf-8"))
+    values = own_values(name)
+    return merged(preset(values.pop("extends")), values) if "extends" in values else values
 
 
 def changed(settings: Settings, *layers: Mapping[str, Any]) -> Settings:

@@ -158,6 +158,19 @@ def _slide_nodes(analysis: Analysis, group: tuple[int, ...]) -> Iterator[Node]:
     yield Node("merge", streams.merge_node(group[0]), inputs, outputs, (), group, priority)
 
 
+def _source(analysis: Analysis, name: str = paths.SOURCE) -> list[str]:
+    return [name] if analysis.settings.source.enabled else []
+
+
+def _source_nodes(analysis: Analysis, is_preliminary: bool) -> Iterator[Node]:
+    if _source(analysis):
+        background = paths.merged_triggers(0) if is_preliminary else paths.BACKGROUND_TRIALS
+        strain = (name for ifo in analysis.ifos for name in _conditioned(analysis, ifo, "whitened"))
+        inputs = [background, *streams.sealed_events(analysis).inputs(), *_noise_and_sky(analysis), *strain]
+        outputs = [paths.SOURCE, paths.SOURCE_SAMPLES, paths.SOURCE_MAP, paths.COINC]
+        yield Node("source", "source_event", inputs, outputs, ("--preliminary",) * is_preliminary)
+
+
 def _alert_node(stage: str, inputs: list[str]) -> Node:
     return Node(
         "alert",
@@ -180,7 +193,8 @@ def _background_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
     if rapid_result:
         yield from _gather_nodes([sealed], ("sealed",), FIRST)
         yield replace(preliminary, inputs=[*preliminary.inputs, *sealed.inputs()], options=("--box-open",))
-        yield _alert_node("preliminary", [paths.PRELIMINARY])
+        yield from _source_nodes(analysis, is_preliminary=True)
+        yield _alert_node("preliminary", [paths.PRELIMINARY, *_source(analysis)])
     else:
         yield preliminary
     for group in analysis.long_slide_groups[1:]:
@@ -193,7 +207,7 @@ def _background_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
         [paths.BACKGROUND_TRIALS, paths.BACKGROUND_SUMMARY],
     )
     if rapid_result:
-        yield _alert_node("background", [paths.BACKGROUND_TRIALS, *sealed.inputs()])
+        yield _alert_node("background", [paths.BACKGROUND_TRIALS, *sealed.inputs(), *_source(analysis)])
 
 
 def _injection_nodes(analysis: Analysis) -> Iterator[Node]:
@@ -229,6 +243,7 @@ def _injection_nodes(analysis: Analysis) -> Iterator[Node]:
 def _open_box_nodes(analysis: Analysis) -> Iterator[Node]:
     inputs = [paths.BACKGROUND_TRIALS, *streams.sealed_events(analysis).inputs(), *_search_inputs(analysis, "whitened")]
     inputs, outputs = [*inputs, *map(paths.injection_results, analysis.injection_batches)], [paths.OPEN_BOX]
+    inputs += _source(analysis)
     for name in analysis.injection_batches if analysis.settings.injections.ladders else ():
         ladders = streams.sealed_ladders(analysis, name)
         yield from _gather_nodes([ladders], ("ladders", "--set-name", name), LAST)
@@ -248,10 +263,12 @@ def _result_nodes(analysis: Analysis, box_open: bool, rapid_result: bool) -> Ite
         *injected,
     ]
     if box_open:
-        yield from () if rapid_result else _gather_nodes([sealed], ("sealed",), FIRST)
+        if not rapid_result:
+            yield from _gather_nodes([sealed], ("sealed",), FIRST)
+            yield from _source_nodes(analysis, is_preliminary=False)
         yield from _open_box_nodes(analysis)
         yield _alert_node("final", [paths.OPEN_BOX])
-        subjects["event"], shown = sealed.inputs(), [*shown, paths.OPEN_BOX]
+        subjects["event"], shown = sealed.inputs(), [*shown, paths.OPEN_BOX, *_source(analysis, paths.SOURCE_SAMPLES)]
     for subject, inputs in subjects.items():
         dataset = "strain" if subject == "missed" else "whitened"
         data = [*_search_inputs(analysis, dataset), analysis.bank_file, *inputs]

@@ -16,7 +16,7 @@ MB_PER_TEMPLATE_SECOND = 1.0
 MB_PER_TRIAL, DISK_MB_PER_TRIAL = 500e-6, 250e-6
 SPINNING_BANK_MB = 600
 CONTAINER_DISK_MB = 3000
-_READS_STRAIN = ("condition", "fit", "floor", "search", "inject", "follow_up", "open_box")
+_READS_STRAIN = ("condition", "fit", "floor", "search", "inject", "follow_up", "source", "open_box")
 _HOLDS_ALL_TRIALS = (
     "search",
     "gather",
@@ -24,6 +24,7 @@ _HOLDS_ALL_TRIALS = (
     "background",
     "sensitivity",
     "follow_up",
+    "source",
     "open_box",
     "alert",
     "report",

@@ -17,7 +17,8 @@ from grbcoh.volume import describe_volume
 from grbcoh_jobs import paths
 from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.injections.cosmology import describe_cosmology
-from grbcoh_jobs.report.wording import describe_limit, describe_p_value, result_warnings
+from grbcoh_jobs.report.source_wording import source_lines
+from grbcoh_jobs.report.wording import counted, describe_limit, describe_p_value, result_warnings
 from grbcoh_jobs.strain.observing_runs import run_at
 
 if TYPE_CHECKING:
@@ -98,6 +99,8 @@ def _describe_ranking(settings: Settings) -> str:
         f"{(1 - population.flat_share) * share / sum(shares.values()):.0%} {name}" for name, share in shares.items()
     ]
     flat = f"{population.flat_share if kinds else 1:.0%} anywhere in the bank"
+    if settings.bank.precession and population.precessing_weight:
+        flat += f", and {population.precessing_weight:g} mean templates' weight more in each precessing one"
     return f"odds of a signal, expecting {', '.join([*kinds, flat])}; one detector can make an event"
 
 
@@ -134,7 +137,7 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         "data": (
             f"SIMULATED {analysis.simulated_run} noise; for real data, give --data gwosc or --strain FILE..."
             if analysis.simulated
-            else f"{len({file.path for file in analysis.strain_files})} strain files"
+            else counted(len({file.path for file in analysis.strain_files}), "strain file")
         ),
         "span": f"GPS {timeline.start_gps} to {timeline.end_gps} ({timeline.end_gps - timeline.start_gps} s)",
         "vetoed": _describe_vetoes(timeline),
@@ -146,7 +149,7 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         if settings.conditioning.fit_glitches
         else "loud ones are gated",
         "floor": _describe_floor(settings.search),
-        "sky": f"{analysis.sky_points} point{'s' * (analysis.sky_points != 1)} for {analysis.sky_description}",
+        "sky": f"{counted(analysis.sky_points, 'point')} for {analysis.sky_description}",
         "bank": _describe_bank(plan),
         "slides": f"{settings.slides.short} short in each of {settings.slides.long} long and the unslid",
         "trials": "{zero_lag:,} at zero lag, {short_slides:,} with short slides, {total:,} in all".format(**trials),
@@ -187,6 +190,10 @@ def result_summary(run: RunFolder) -> str:
     if run.box_opened_utc:
         result = run.analysis.files(run.path).read_json(paths.OPEN_BOX)
         rows = {"event": _describe_event(result["event"]), "p-value": describe_p_value(result)}
+        if source := result.get("source"):
+            rows["source"] = f"\n{'':14}".join(f"{what}: {words}" for _, what, words in source_lines(source))
+            rows["coinc file"] = str(run.path / paths.COINC)
+            rows |= {"limits": "these count signals louder than the event"} if result["exclusion"] else {}
         for name, exclusion in result["exclusion"].items():
             rows |= {f"{name} {level}%": describe_limit(exclusion, level) for level in exclusion["mpc"]}
         warnings = [f"Warning: {each}." for each in result_warnings((), result) if each not in run.analysis.warnings]

@@ -32,6 +32,15 @@ def redshift(distance_mpc: ArrayLike, cosmology: Cosmology) -> np.ndarray:
     return np.exp(np.interp(np.log(distance_mpc), np.log(_distances_mpc(cosmology)), np.log(_REDSHIFTS)))
 
 
+def log_rate_factor(distance_mpc: np.ndarray, cosmology: Cosmology) -> np.ndarray:
+    """Mergers at a luminosity distance, if even in comoving volume and their own time, against a static universe's."""
+    if cosmology == "none":
+        return np.zeros(len(distance_mpc))
+    luminosity_mpc = _distances_mpc(cosmology)
+    factors = np.gradient(luminosity_mpc / (1 + _REDSHIFTS), luminosity_mpc) / (1 + _REDSHIFTS) ** 3
+    return np.interp(np.log(distance_mpc), np.log(luminosity_mpc), np.log(factors.clip(1e-300)))
+
+
 def redshifted(binaries: np.ndarray, distance_mpc: ArrayLike, cosmology: Cosmology) -> np.ndarray:
     """Binaries with masses in their own frame, as a detector sees them at a distance."""
     seen = binaries.copy()

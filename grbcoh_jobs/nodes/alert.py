@@ -7,6 +7,7 @@ from grbcoh_jobs.background.summary import trial_ranks
 from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.alerts import alert_record, alert_text
+from grbcoh_jobs.source.summary import with_source
 
 
 def main(run: Run, stage: str) -> None:
@@ -15,5 +16,7 @@ def main(run: Run, stage: str) -> None:
         result = event_result(run.analysis, run.on_source_event(), trial_ranks(stored), stored["sources"], {})
     else:
         result = run.files.read_json(paths.PRELIMINARY if stage == "preliminary" else paths.OPEN_BOX)
+    if stage != "final":
+        result = with_source(result, run.source(), run.analysis)
     run.files.write_json(paths.alert(stage, "json"), alert_record(run.analysis, stage, result))
     run.files.write_text(paths.alert(stage, "txt"), alert_text(run.analysis, stage, result))

@@ -13,6 +13,7 @@ from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.checks import on_source_noise
 from grbcoh_jobs.report.wording import OFF_SOURCE_DISTANCES
+from grbcoh_jobs.source.summary import with_source
 
 
 def _noise(run: Run, ladders: dict[str, np.ndarray], threshold: float) -> dict[str, Any]:
@@ -48,4 +49,4 @@ def main(run: Run) -> None:
         "floor": run.floor,
         "warnings": warnings,
     }
-    run.files.write_json(paths.OPEN_BOX, result)
+    run.files.write_json(paths.OPEN_BOX, with_source(result, run.source(), analysis))

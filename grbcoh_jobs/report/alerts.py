@@ -7,6 +7,7 @@ from typing import Any
 
 from grbcoh_jobs import paths
 from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.report.source_wording import source_lines
 from grbcoh_jobs.report.wording import describe_limit, describe_p_value, result_warnings, utc
 
 _RESULT_KEYS = (
@@ -35,6 +36,7 @@ def alert_record(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> d
         "ifos": analysis.ifos,
         **{key: result[key] for key in _RESULT_KEYS},
         "conservative_exclusion_mpc": result.get("conservative_exclusion_mpc", {}),
+        "source": result.get("source"),
         "cosmology": analysis.settings.injections.cosmology,
         "warnings": result_warnings(analysis.warnings, result),
     }
@@ -64,6 +66,9 @@ def alert_text(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> str
     if event and "log_odds" in event:
         lines.append(("EVENT_RANK", f"{event['statistic']:.2f} [odds statistic]"))
     lines.append(("P_VALUE", describe_p_value(result)))
+    if source := result.get("source"):
+        lines += [(key, f"{what}: {words}") for key, what, words in source_lines(source)]
+        lines.append(("COMMENTS", f"These assume {'; '.join(source['assumes'])}."))
     for name, exclusion in result["exclusion"].items():
         lines += [("EXCLUSION", f"{name} {level}%: {describe_limit(exclusion, level)}") for level in exclusion["mpc"]]
     lines += [("COMMENTS", f"Warning: {warning}.") for warning in result_warnings(analysis.warnings, result)]

@@ -14,6 +14,7 @@ from grbcoh_jobs.background.depth import LOUDEST_TRIALS, dominant_stretches
 from grbcoh_jobs.background.slides import off_source_trials, usable_trials
 from grbcoh_jobs.background.summary import trial_ranks
 from grbcoh_jobs.injections.efficiency import surviving_statistic
+from grbcoh_jobs.report.wording import counted, set_title
 
 WARNING_PROBABILITY = 0.01
 COMPARED_RATE = 0.02
@@ -49,9 +50,10 @@ def zero_lag_against_slides(background: Mapping[str, np.ndarray]) -> Check:
     stands_out = loudest_chance < WARNING_PROBABILITY and (
         len(unslid) / len(slid) < WARNING_PROBABILITY or unslid.max() > slid.max() + 1
     )
+    loudest = f"The loudest is {unslid.max():.2f}, against" if unslid.any() else "None has a trigger; the loudest is"
     finding = (
-        f"{seen} zero-lag trials reach {threshold:.2f}, where the slides predict {rate * len(unslid):.1f}. "
-        f"The loudest is {unslid.max():.2f}, against {slid.max():.2f} in the slides."
+        f"{counted(seen, 'zero-lag trial')} {'reaches' if seen == 1 else 'reach'} {threshold:.2f}, where the slides "
+        f"predict {rate * len(unslid):.1f}. {loudest} {slid.max():.2f} in the slides."
     )
     return Check(title, "background", bool(count_chance >= WARNING_PROBABILITY and not stands_out), finding)
 
@@ -99,7 +101,7 @@ def lost_time(
     vetoed = (trials - usable_trials(timeline, analysis.ifos).all(axis=0).sum()) / max(trials, 1)
     finding = (
         f"Vetoes remove {vetoed:.1%} of the off-source trials. "
-        f"The most gated detector has {gates} gates, {gated:.2%} of its time."
+        f"The most gated detector has {counted(gates, 'gate')}, {gated:.2%} of its time."
     )
     return Check(
         "Little time is gated or vetoed", "data", bool(gated <= GATED_SHARE and vetoed <= VETOED_SHARE), finding
@@ -133,7 +135,9 @@ def describe_precession(checked: Mapping[str, np.ndarray]) -> str:
 
 def enough_trials(trials: int, lone_trials: int = 0) -> Check:
     """``lone_trials`` are those of one detector, if it can make an event by itself."""
-    reach = f"{trials:,} trials reach a p-value of {1 / trials:.2g}." if trials else "There are none, so no p-value."
+    reach = "There are none, so no p-value."
+    if trials:
+        reach = f"{counted(trials, 'trial')} {'reaches' if trials == 1 else 'reach'} a p-value of {1 / trials:.2g}."
     if 0 < lone_trials < trials:
         reach += f" An event that one detector alone hears reaches only about {1 / lone_trials:.2g}."
     return Check("There are enough trials", "background", trials >= ENOUGH_TRIALS, reach)
@@ -157,7 +161,7 @@ def on_source_noise(noise: Mapping[str, Any], analysis: Analysis) -> Check:
     each = (f"{ifo} {'not measured' if level is None else f'{level:.0%}'}" for ifo, level in levels.items())
     finding = f"The noise's amplitude at the burst, against the span's: {', '.join(each)}."
     if reaches:
-        each = (f"{name} {ratio:.0%}" for name, ratio in reaches.items())
+        each = (f"{set_title(name)} {ratio:.0%}" for name, ratio in reaches.items())
         finding += f" The reach, likewise: {', '.join(each)}. The exclusion distances count this."
     if not is_level and not analysis.settings.conditioning.drift_window_s:
         finding += " The p-value assumes the span's level; set conditioning.drift_window_s to follow it."

@@ -62,12 +62,14 @@ def antenna_factors(network: Network, samples: np.ndarray) -> Plot:
 
 
 def sky(points: np.ndarray, samples: np.ndarray) -> Plot:
+    return sky_scatter({"Localisation": (samples[:2000], 2, GREY), "Search points": (points, 12, BLUE)})
+
+
+def sky_scatter(layers: Mapping[str, tuple[np.ndarray, float, str]]) -> Plot:
+    """Each layer has directions, and its dots' size and colour."""
     figure, axes = new_axes("Right ascension (deg)", "Declination (deg)")
-    centre_ra_deg, series = sphere.to_ra_dec_deg(points[0])[0], {}
-    for directions, size, colour, label in (
-        (samples[:2000], 2, GREY, "Localisation"),
-        (points, 12, BLUE, "Search points"),
-    ):
+    centre_ra_deg, series = sphere.to_ra_dec_deg(next(iter(layers.values()))[0].mean(axis=0))[0], {}
+    for label, (directions, size, colour) in layers.items():
         ra_deg, dec_deg = sphere.to_ra_dec_deg(directions)
         axes.scatter((ra_deg - centre_ra_deg + 180) % 360 - 180 + centre_ra_deg, dec_deg, s=size, c=colour, label=label)
         series[label] = {"ra_deg": ra_deg, "dec_deg": dec_deg}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,19 @@ from matplotlib.axes import Axes
 
 from grbcoh_jobs.bank.templates import chirp_mass
 from grbcoh_jobs.report import drawing
-from grbcoh_jobs.report.drawing import BLUE, CURVE_POINTS, GREEN, GREY, ORANGE, RED, SOLAR_MASSES, Plot, new_axes
+from grbcoh_jobs.report.drawing import (
+    BLUE,
+    CURVE_POINTS,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    SET_COLOURS,
+    SOLAR_MASSES,
+    Plot,
+    new_axes,
+)
+from grbcoh_jobs.report.wording import set_title
 
 OUTCOME_STYLES = {
     "found louder": (BLUE, "."),
@@ -41,6 +54,19 @@ def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour
     axes.set_ylim(0, 1.03)
 
 
+def _finish_efficiency(axes: Axes, exclusions: Iterable[Mapping[str, Any]]) -> None:
+    """Near distances are left out where nothing happens at them."""
+
+    def nearest_mpc(exclusion: Mapping[str, Any]) -> float:
+        if not (half_mpc := exclusion["mpc"]["50"]) or any(exclusion.get("holds_from_mpc", {}).values()):
+            return 0
+        return float(min(half_mpc / 6, (exclusion["mpc"]["90"] or 0) / 2))
+
+    axes.set_xlim(left=max(axes.get_xlim()[0], min(map(nearest_mpc, exclusions))))
+    drawing.plain_log_labels(axes.xaxis)
+    axes.legend(title="Threshold", fontsize="small")
+
+
 def efficiency(exclusion: Mapping[str, Any], label: str, with_limit: bool = False) -> Plot | None:
     if not (exclusion["curve"] and exclusion["curve"]["distance_mpc"]):
         return None
@@ -48,11 +74,20 @@ def efficiency(exclusion: Mapping[str, Any], label: str, with_limit: bool = Fals
     draw_efficiency(axes, exclusion, label, BLUE)
     if with_limit and "conservative" in (curve := exclusion["curve"]):
         axes.plot(curve["distance_mpc"], curve["conservative"], "--", color=BLUE, lw=1, label="Conservative")
-    if (half_mpc := exclusion["mpc"]["50"]) and not any(exclusion.get("holds_from_mpc", {}).values()):
-        axes.set_xlim(left=max(axes.get_xlim()[0], min(half_mpc / 6, (exclusion["mpc"]["90"] or 0) / 2)))
-    drawing.plain_log_labels(axes.xaxis)
-    axes.legend(title="Threshold", fontsize="small")
+    _finish_efficiency(axes, [exclusion])
     return Plot(figure, {label: exclusion["curve"]})
+
+
+def efficiencies(exclusions: Mapping[str, Mapping[str, Any]]) -> Plot | None:
+    """Of all sets together."""
+    drawn = {name: each for name, each in exclusions.items() if each["curve"] and each["curve"]["distance_mpc"]}
+    if not drawn:
+        return None
+    figure, axes = new_axes("Distance (Mpc)", "Share of signals found louder", xscale="log")
+    for (name, exclusion), colour in zip(drawn.items(), cycle(SET_COLOURS)):
+        draw_efficiency(axes, exclusion, set_title(name), colour)
+    _finish_efficiency(axes, drawn.values())
+    return Plot(figure, {name: each["curve"] for name, each in drawn.items()})
 
 
 def found_and_missed(injections: np.ndarray, recovered: np.ndarray, outcomes: np.ndarray) -> dict[str, Plot]:

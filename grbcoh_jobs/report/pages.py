@@ -17,7 +17,7 @@ from grbcoh_jobs.bank.templates import in_plane_spins
 from grbcoh_jobs.injections.efficiency import loudest_missed
 from grbcoh_jobs.injections.recovery import recovery_dtype
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.report import background_plots, checks, data_plots, injection_plots, rank
+from grbcoh_jobs.report import background_plots, checks, data_plots, injection_plots, rank, source_plots
 from grbcoh_jobs.report.drawing import Plot
 from grbcoh_jobs.report.follow_up_plots import follow_up
 from grbcoh_jobs.report.rendering import render
@@ -128,16 +128,44 @@ class Report:
             made.append(checks.floor_is_low(self._summary))
         if self._result and "on_source_noise" in self._result:
             made.append(checks.on_source_noise(self._result["on_source_noise"], self._analysis))
-        false_alarms = self._false_alarms(self._result)
-        return {"result": self._result, "checks": made, "false_alarms": false_alarms}
+        return {
+            "result": self._result,
+            "checks": made,
+            "false_alarms": self._false_alarms(self._result),
+            "source_plots": self._source_plots(),
+            "efficiency": self._efficiencies(),
+            **self._noise_and_sky(),
+        }
 
-    def _data_page(self) -> Context:
-        analysis, search, checked = self._analysis, self._analysis.settings.search, self._bank_check
-        asds, sky, bank, gates = {}, self._files.read_arrays(paths.SKY), self._run.bank(), self._gates_gps(closed=False)
+    def _efficiencies(self) -> Plot | None:
+        """Against the event, unless that is a signal itself, or unknown."""
+        if self._result and not self._result.get("source"):
+            return injection_plots.efficiencies(self._result["exclusion"])
+        sets = self._sensitivity["sets"]
+        return injection_plots.efficiencies({name: each["at_loudest_short_slide"] for name, each in sets.items()})
+
+    def _source_plots(self) -> dict[str, Plot | None]:
+        if not (source := (self._result or {}).get("source")):
+            return {}
+        samples, angle_deg = self._files.read_arrays(paths.SOURCE_SAMPLES), source["jet_angle_deg"]
+        return {
+            "distance": source_plots.distance(samples, angle_deg),
+            "angle": source_plots.distance_and_angle(samples, angle_deg),
+            "chirp_mass": source_plots.chirp_mass(samples),
+            "sky": source["sky"] and source_plots.sky(samples, self._files.read_arrays(paths.SKY)["samples"]),
+        }
+
+    def _noise_and_sky(self) -> dict[str, Plot]:
+        search, sky, asds = self._analysis.settings.search, self._files.read_arrays(paths.SKY), {}
         for ifo, stored in self._spectra.items():
             frequencies_hz = np.linspace(0, search.sample_rate_hz / 2, len(stored["psd"]))
             band = (frequencies_hz >= search.f_low_hz) & (frequencies_hz <= search.f_high_hz)
             asds[ifo] = frequencies_hz[band], np.sqrt(stored["psd"][band]) * STRAIN_UNIT
+        return {"spectra": data_plots.spectra(asds), "sky": data_plots.sky(sky["points"], sky["samples"])}
+
+    def _data_page(self) -> Context:
+        analysis, checked = self._analysis, self._bank_check
+        sky, bank, gates = self._files.read_arrays(paths.SKY), self._run.bank(), self._gates_gps(closed=False)
         matches = checked["fitting_factor"]
 
         def precession_map(name: str) -> Plot | None:
@@ -150,9 +178,8 @@ class Report:
             "dark_share": None if np.isnan(checked["dark_share"]) else checked["dark_share"],
             "segments": data_plots.segments(analysis, gates),
             "segments_near": data_plots.segments(analysis, gates, 1.5 * np.ptp(analysis.timeline.closed_gps)),
-            "spectra": data_plots.spectra(asds),
+            **self._noise_and_sky(),
             "antenna": data_plots.antenna_factors(self._run.network, sky["samples"]),
-            "sky": data_plots.sky(sky["points"], sky["samples"]),
             "bank": data_plots.bank(bank),
             "matches": data_plots.fitting_factors(checked["signals"], matches, analysis.settings.bank.min_match)
             if len(matches)
@@ -227,6 +254,7 @@ class Report:
         result = self._result or {}
         return {
             "result": result,
+            "source_plots": self._source_plots(),
             "rank": self._rank(result["event"]),
             "gates": self._gates_gps(closed=True),
             "noise": "on_source_noise" in result and checks.on_source_noise(result["on_source_noise"], self._analysis),

@@ -14,7 +14,7 @@ import numpy as np
 
 from grbcoh_jobs import __version__
 from grbcoh_jobs.injections.cosmology import describe_cosmology
-from grbcoh_jobs.report import wording
+from grbcoh_jobs.report import source_wording, wording
 from grbcoh_jobs.report.drawing import RED, Plot
 
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -71,6 +71,11 @@ def _environment() -> jinja2.Environment:
         statistic=wording.statistic_of,
         statistic_name=wording.statistic_name,
         sentence_case=wording.sentence_case,
+        set_title=wording.set_title,
+        counted=wording.counted,
+        rounded=source_wording.rounded,
+        area=source_wording.describe_area,
+        source_lines=source_wording.source_lines,
         utc=wording.utc,
         thousands="{:,}".format,
     )

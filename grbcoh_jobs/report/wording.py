@@ -32,6 +32,23 @@ def sentence_case(words: str) -> str:
     return words[0].upper() + words[1:]
 
 
+def set_title(name: str) -> str:
+    """
+    >>> [*map(set_title, ["bns", "nsbh_aligned", "heavy_nsbh", "mine"])]
+    ['BNS', 'aligned NSBH', 'heavy NSBH', 'mine']
+    """
+    words = "aligned_nsbh" if name == "nsbh_aligned" else name
+    return " ".join(word.upper() if word in ("bns", "nsbh", "bbh") else word for word in words.split("_"))
+
+
+def counted(count: int, noun: str) -> str:
+    """
+    >>> counted(1, "gate"), counted(1200, "zero-lag trial")
+    ('1 gate', '1,200 zero-lag trials')
+    """
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def statistic_of(trigger: Mapping[str, Any]) -> float:
     """Of a trigger in a JSON file. Those of format 1 have only the re-weighted SNR."""
     return float(trigger.get("statistic", trigger["reweighted_snr"]))

@@ -79,7 +79,8 @@ def run_nodes(run: PlannedRun, nodes: Sequence[Node], jobs: int) -> None:
         (run.path / LOCAL_EVENTS).parent.mkdir(exist_ok=True)
         (run.path / LOCAL_EVENTS).unlink(missing_ok=True)
     (lifeline, held_end), total = os.pipe(), len(run.graph.nodes)
-    progress = tqdm(total=total, initial=total - len(nodes), unit="node", disable=not nodes, desc=run.path.name)
+    done, has_bar = total - len(nodes), bool(nodes) and sys.stderr.isatty()
+    progress = tqdm(total=total, initial=done, unit="node", disable=not has_bar, desc=run.path.name)
     with ThreadPoolExecutor(jobs) as pool, progress, open(lifeline, "rb"), open(held_end, "wb"):
         while True:
             queued += _share_passes(
@@ -99,6 +100,9 @@ def run_nodes(run: PlannedRun, nodes: Sequence[Node], jobs: int) -> None:
                     order.done(*(node.name for node in group))
                     progress.set_postfix_str(group[0].kind, refresh=False)
                     progress.update(len(group))
+                    done += len(group)
+                    if not has_bar:  # a log file gets whole lines
+                        print(f"{run.path.name}: {done}/{total} nodes, {group[0].name} done", file=sys.stderr)
     if failures:
         others = f", as did {len(failures) - 1} more" if len(failures) > 1 else ""
         raise GrbcohError(f"{failures[0]}{others}; `grbcoh status {run.path}` shows the logs")

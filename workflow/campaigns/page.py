@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from grbcoh.campaigns.rows import COLUMNS, DISTANCES, Row, burst_row, distance_o
 from grbcoh_jobs import paths
 from grbcoh_jobs.background.significance import CREDIBILITY
 from grbcoh_jobs.report import drawing
-from grbcoh_jobs.report.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Plot, new_axes
+from grbcoh_jobs.report.drawing import BLUE, GREY, SET_COLOURS, Plot, new_axes
 from grbcoh_jobs.report.rendering import csv_text, render
+from grbcoh_jobs.report.wording import set_title
 from grbcoh_jobs.storage import RESULT_FORMAT_VERSION, write_text
 
 TABLE, POPULATION = "results/bursts.csv", "results/population.json"
@@ -46,10 +48,10 @@ def _median_mpc(rows: Sequence[Row], key: str, set_name: str, level: str) -> flo
 def _distance_plot(rows: Sequence[Row], key: str, sets: Sequence[str]) -> Plot | None:
     figure, axes = new_axes("Distance (Mpc)", "Bursts with this distance or less", xscale="log")
     series = {}
-    for name, colour in zip(sets, (BLUE, ORANGE, GREEN, RED, PURPLE, GREY) * len(sets), strict=False):
+    for name, colour in zip(sets, cycle(SET_COLOURS)):
         for level, style in ("90", "-"), ("50", ":"):
             if found := sorted(filter(None, (distance_of(row, key, name, level) for row in rows))):
-                label = f"{name} {level}%, median {_median_mpc(rows, key, name, level):.3g}"
+                label = f"{set_title(name)} {level}%, median {_median_mpc(rows, key, name, level):.3g}"
                 axes.step([found[0], *found], range(len(found) + 1), style, where="post", color=colour, label=label)
                 series[f"{name} {level}%"] = {"distance_mpc": found}
     drawing.legend_above(figure)

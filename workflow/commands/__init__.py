@@ -98,7 +98,11 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--slides-per-job", metavar="N|all", help="long slides that share one filter pass (default: 1; advanced: all)")
     add("--injections", type=int, metavar="N", help="injections in each set; 0 for none")
     add = (settings := parser.add_argument_group("settings, later ones winning")).add_argument
-    add("--preset", choices=["demo", "paper", "advanced"], help="default: paper, and advanced for bursts from O1 on")
+    add(
+        "--preset",
+        choices=["demo", "showcase", "paper", "advanced"],
+        help="default: paper, and advanced for bursts from O1 on",
+    )
     add(
         "--config",
         type=Path,

@@ -1,0 +1,76 @@
+"""Works out a significant event's posterior, and writes the files that hand it on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from grbcoh_jobs import paths
+from grbcoh_jobs.background.slides import slid_trials
+from grbcoh_jobs.background.summary import trial_ranks
+from grbcoh_jobs.injections.result import event_result
+from grbcoh_jobs.products import Run
+from grbcoh_jobs.sky.sphere import to_vectors
+from grbcoh_jobs.source.coinc import coinc_file
+from grbcoh_jobs.source.overlaps import Heard
+from grbcoh_jobs.source.posterior import SAMPLE, infer
+from grbcoh_jobs.source.sightlines import Localisation
+from grbcoh_jobs.source.sky_map import NO_MAP, SkyMap
+from grbcoh_jobs.source.summary import ANY_INCLINATION, JET, is_significant, summarise
+from grbcoh_jobs.strain.conditioning import conditioned_span
+from grbcoh_jobs.strain.series import FADE_S, Hole
+
+# So that an event whose p-value falls with the long slides has its posterior too.
+PRELIMINARY_MARGIN = 5
+DRIFT_WINDOW_S = 32
+
+
+def heard_on_source(run: Run) -> list[Heard]:
+    """A distance needs the noise's level, and to know of every gate, even where the search did without."""
+    settings, timeline = run.analysis.settings, run.analysis.timeline
+    followed = {"drift_window_s": settings.conditioning.drift_window_s or DRIFT_WINDOW_S, "coherent_drift": True}
+    settings = settings.model_copy(update={"conditioning": settings.conditioning.model_copy(update=followed)})
+    run = replace(run, analysis=run.analysis.model_copy(update={"settings": settings}))
+    whitened, (start_gps, end_gps) = run.on_source_whitened(), conditioned_span(timeline, settings)
+    for ifo, series in zip(run.analysis.ifos, whitened, strict=True):
+        spans = [(-np.inf, start_gps + FADE_S), (end_gps - FADE_S, np.inf), *timeline.gates.get(ifo, ())]
+        half_s = settings.conditioning.gate_half_width_s
+        spans += [(gps - half_s, gps + half_s) for gps in run.files.read_arrays(paths.spectrum(ifo))["gates_gps"]]
+        series.weighting.holes += [Hole(*span) for span in spans]
+    return [*map(Heard, whitened, run.whiteners, run.on_source_scales)]
+
+
+def _result(run: Run, preliminary: bool) -> dict[str, Any]:
+    analysis = run.analysis
+    if preliminary:
+        statistic = run.files.read_arrays(paths.merged_triggers(0))["triggers"]["statistic"]
+        sources = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, [0]).sources
+    else:
+        stored = run.files.read_arrays(paths.BACKGROUND_TRIALS)
+        statistic, sources = trial_ranks(stored), stored["sources"]
+    return event_result(analysis, run.on_source_event(), statistic, sources, {})
+
+
+def main(run: Run, preliminary: bool) -> None:
+    analysis, result, event = run.analysis, _result(run, preliminary), run.on_source_event()
+    burst_samples, posterior = run.files.read_arrays(paths.SKY)["samples"], None
+    why_not: str | None = "the event was not significant" + " against the short slides" * preliminary
+    if is_significant(result, analysis.settings.source.p_below * (PRELIMINARY_MARGIN if preliminary else 1)):
+        try:
+            posterior = infer(heard_on_source(run), event, run.network, Localisation(burst_samples), analysis.settings)
+            why_not = None
+        except (RuntimeError, ValueError) as error:  # the p-value waits for this node, and must not be lost with it
+            why_not = f"its sampling failed ({error})"
+    samples = posterior.samples if posterior else dict.fromkeys((ANY_INCLINATION, JET), np.zeros(0, SAMPLE))
+    source, sky_map = posterior and summarise(samples, posterior.independent_samples, analysis) | {"sky": None}, NO_MAP
+    if source and analysis.sky_points > 1:
+        sky_map = SkyMap.of(to_vectors(samples[ANY_INCLINATION]["ra_deg"], samples[ANY_INCLINATION]["dec_deg"]))
+        areas = {"area_90_deg2": sky_map.area_deg2(0.9), "burst_area_90_deg2": SkyMap.of(burst_samples).area_deg2(0.9)}
+        source["sky"] = dict(zip(("ra_deg", "dec_deg"), sky_map.peak_deg, strict=True)) | areas
+    header = {"OBJECT": f"GRB {analysis.trigger.name}", "CREATOR": "grbcoh", "SIMULATD": analysis.simulated}
+    run.files.write_bytes(paths.SOURCE_MAP, sky_map.fits_file(header | {"INSTRUME": ",".join(analysis.ifos)}))
+    run.files.write_text(paths.COINC, coinc_file(analysis, posterior, event["arrival_gps"].tolist(), result["p_value"]))
+    run.files.write_arrays(paths.SOURCE_SAMPLES, **samples)
+    run.files.write_json(paths.SOURCE, {"source": source, "why_not": why_not})

@@ -1,0 +1,150 @@
+"""An event as the LIGO_LW file that GraceDB and BAYESTAR take: a coincidence, with SNR series and spectra."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import lal
+import lal.series
+import numpy as np
+from igwn_ligolw import ligolw, lsctables
+
+from grbcoh_jobs import __version__
+from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.source.binaries import masses_of
+from grbcoh_jobs.source.overlaps import CELLS_PER_HZ
+from grbcoh_jobs.source.posterior import Posterior
+from grbcoh_jobs.strain.series import STRAIN_UNIT
+
+RATE_HZ = 4096
+# Around a detector's peak, which is looked for this near to the event's arrival there.
+SERIES_S, PEAK_S = np.arange(-320, 321) / RATE_HZ, np.arange(-20, 21) / RATE_HZ
+# Where the search heard nothing, the spectrum is this much above its lowest.
+DEAF_FACTOR = 1e12
+Rows = dict[type[ligolw.Table], list[dict[str, Any]]]
+
+
+def _table(kind: type[ligolw.Table], rows: Sequence[dict[str, Any]]) -> ligolw.Table:
+    table = kind.new()
+    for given in rows:
+        table.append(row := table.RowType(**dict.fromkeys(table.columnnames)))
+        for name, value in given.items():
+            setattr(row, name, value)
+    return table
+
+
+def _binary_columns(posterior: Posterior) -> dict[str, float]:
+    mass1, mass2 = map(float, masses_of(posterior.best))
+    return {
+        "mass1": mass1,
+        "mass2": mass2,
+        "mtotal": mass1 + mass2,
+        "mchirp": float(np.exp(posterior.best[0])),
+        "eta": mass1 * mass2 / (mass1 + mass2) ** 2,
+        **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
+        "spin1z": float(posterior.best[2]),
+        "spin2z": float(posterior.best[3]),
+        "f_final": float(posterior.overlaps.frequencies_hz[-1]),
+    }
+
+
+def _singles(posterior: Posterior, arrivals_gps: Sequence[float]) -> Iterator[tuple[dict[str, Any], ligolw.LIGO_LW]]:
+    """Each detector's row and SNR series."""
+    overlaps = posterior.overlaps
+    (ratios,), (lag_s,) = overlaps.ratios(posterior.best[None])
+    for index, (gps, squared_norm) in enumerate(zip(arrivals_gps, overlaps.squared_norms(ratios), strict=True)):
+        near_s = round((gps - overlaps.gps) * RATE_HZ) / RATE_HZ + PEAK_S
+        peak_s = near_s[np.argmax(np.abs(overlaps.snr_series(ratios, near_s)[index]))]
+        snrs, end = (
+            overlaps.snr_series(ratios, peak_s + SERIES_S)[index],
+            lal.LIGOTimeGPS(overlaps.gps + lag_s) + peak_s,
+        )
+        series = lal.CreateCOMPLEX8TimeSeries(
+            "snr", end + SERIES_S[0], 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(snrs)
+        )
+        series.data.data[:] = snrs
+        element, peak = lal.series.build_COMPLEX8TimeSeries(series), snrs[len(snrs) // 2]
+        element.appendChild(ligolw.Param.from_pyvalue("event_id", index))
+        row = {"event_id": index, "end": end, "snr": float(abs(peak)), "coa_phase": float(np.angle(peak))}
+        distance_mpc = float(np.sqrt(squared_norm) / abs(peak)) if peak else None
+        yield row | {"sigmasq": float(squared_norm), "eff_distance": distance_mpc}, element
+
+
+def _spectra(posterior: Posterior, ifos: Sequence[str]) -> ligolw.Element:
+    """As the signal met them: with the noise's level at its time, and deaf where a gate cut its track."""
+    overlaps, spectra = posterior.overlaps, {}
+    cells = (overlaps.frequencies_hz * CELLS_PER_HZ).astype(int)
+    least = np.max(overlaps.inverse_asds) ** 2 / DEAF_FACTOR
+    for ifo, inverse_asd in zip(ifos, overlaps.inverse_asds, strict=True):
+        inverse_psd = np.bincount(cells, inverse_asd**2) / np.bincount(cells).max()
+        spectra[ifo] = lal.CreateREAL8FrequencySeries("psd", 0, 0, 1 / CELLS_PER_HZ, lal.SecondUnit, len(inverse_psd))
+        spectra[ifo].data.data[:] = STRAIN_UNIT**2 / np.maximum(inverse_psd, least)
+    return lal.series.make_psd_xmldoc(spectra).childNodes[0]
+
+
+def _event_rows(analysis: Analysis, posterior: Posterior, singles: list[dict[str, Any]], p_value: float | None) -> Rows:
+    ifos, binary = ",".join(sorted(analysis.ifos)), _binary_columns(posterior)
+    rate_hz = None if p_value is None else p_value / analysis.timeline.trial_s
+    return {
+        lsctables.SnglInspiralTable: [
+            row | binary | {"process_id": 0, "ifo": ifo, "search": "grbcoh"}
+            for ifo, row in zip(analysis.ifos, singles, strict=True)
+        ],
+        lsctables.CoincTable: [
+            {"coinc_event_id": 0, "coinc_def_id": 0, "process_id": 1, "time_slide_id": 0}
+            | {"instruments": ifos, "nevents": len(singles)}
+        ],
+        lsctables.CoincMapTable: [
+            {"coinc_event_id": 0, "table_name": "sngl_inspiral", "event_id": row["event_id"]} for row in singles
+        ],
+        lsctables.CoincInspiralTable: [
+            {"coinc_event_id": 0, "ifos": ifos, "end": max(singles, key=lambda row: row["snr"])["end"]}
+            | {"mass": binary["mtotal"], "mchirp": binary["mchirp"]}
+            | {"snr": float(np.linalg.norm([row["snr"] for row in singles]))}
+            | {"false_alarm_rate": rate_hz, "combined_far": rate_hz}
+        ],
+    }
+
+
+def coinc_file(
+    analysis: Analysis, posterior: Posterior | None, arrivals_gps: Sequence[float], p_value: float | None
+) -> str:
+    """For the binary that fits best. Without a posterior, it has no event."""
+    data = "SIMULATED data of " * analysis.simulated
+    rows: Rows = {
+        lsctables.ProcessTable: [
+            {
+                "process_id": 0,
+                "program": "grbcoh",
+                "version": __version__,
+                "comment": f"{data}GRB {analysis.trigger.name}",
+            },
+            # BAYESTAR refuses a coincidence whose program it does not know.
+            {
+                "process_id": 1,
+                "program": "pycbc",
+                "comment": "Names the convention of the phases; grbcoh made the event",
+            },
+        ],
+        lsctables.CoincDefTable: [
+            {"coinc_def_id": 0, "search": "inspiral", "search_coinc_type": 0}
+            | {"description": "sngl_inspiral<-->sngl_inspiral coincidences"}
+        ],
+        lsctables.TimeSlideTable: [
+            {"process_id": 0, "time_slide_id": 0, "instrument": ifo, "offset": 0.0} for ifo in analysis.ifos
+        ],
+        **{kind: [] for kind in (lsctables.SnglInspiralTable, lsctables.CoincTable, lsctables.CoincMapTable)},
+    }
+    elements = []
+    if posterior:
+        singles, series = zip(*_singles(posterior, arrivals_gps), strict=True)
+        rows |= _event_rows(analysis, posterior, [*singles], p_value)
+        elements = [*series, _spectra(posterior, analysis.ifos)]
+    document, text = ligolw.Document(), io.StringIO()
+    root = document.appendChild(ligolw.LIGO_LW())
+    for element in [*(_table(kind, each) for kind, each in rows.items()), *elements]:
+        root.appendChild(element)
+    document.write(text)
+    return text.getvalue()
