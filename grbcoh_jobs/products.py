@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from grbcoh_jobs.sky.grid import SkyGrid
     from grbcoh_jobs.sky.network import Network
 
+# A gate that the on-source caused starts no later than this after it.
+GATES_REACH_S = 6
+
 
 @dataclass(frozen=True)
 class Run:
@@ -151,7 +154,7 @@ class Run:
         """What the search filters for the background."""
         timeline = self.analysis.timeline
         # Nor may the gates that the on-source caused reach it, through the detectors' weights.
-        unseen_gps = timeline.closed_gps[0], timeline.on_source_start_gps + 2 * timeline.trial_s
+        unseen_gps = timeline.closed_gps[0], timeline.on_source_start_gps + timeline.trial_s + GATES_REACH_S
         return self._levelled(self.off_source_series("whitened", start_gps, end_gps, ifos), ifos, unseen_gps)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -67,8 +68,8 @@ class DataSettings(Model):
     least_gain: float = setting(0.05, "Range that a detector must add if it shortens the span", ge=0, le=1)
     span_s: int = setting(5264, "Data to analyse around the burst, at most", ge=16, le=86400)
     min_span_s: int = setting(256, "Less data than this needs `--allow-short-data`", ge=16)
-    on_source_before_s: int = setting(5, "On-source time before the burst", ge=0, le=600)
-    on_source_after_s: int = setting(1, "On-source time after the burst", ge=1, le=600)
+    on_source_before_s: int | float = setting(5, "On-source time before the burst", ge=0, le=600)
+    on_source_after_s: int | float = setting(1, "And after it; raised until the sum is whole seconds", ge=0, le=600)
     buffer_trials: int = setting(8, "Unused trials each side of the on-source; grows with the templates", ge=1)
     channels: dict[Ifo, str] = setting({}, "Strain channel by detector, for files that hold several")
     vetoes: dict[Ifo, Intervals] = setting({}, "GPS [start, end] pairs by detector; unlike `--vetoes`, never gated")
@@ -80,8 +81,15 @@ class DataSettings(Model):
         2, "Vetoed time at one detector's on-source that is gated; more drops the detector", ge=0, le=16
     )
 
+    @property
+    def on_source_s(self) -> int:
+        """Slides shift strain by whole windows, and it starts on whole seconds."""
+        return math.ceil(round(self.on_source_before_s + self.on_source_after_s, 6))
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if not self.on_source_s:
+            raise ValueError("on_source_before_s and on_source_after_s leave no window")
         if len(set(self.ifos)) < len(self.ifos):
             raise ValueError("ifos names a detector twice")
         if any(end <= start for vetoes in self.vetoes.values() for start, end in vetoes):

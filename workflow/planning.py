@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 # For a file that is not here yet: double precision at 16 kHz.
 UNSEEN_MB_PER_S = 0.14
+MOST_SPARE_BUFFER_S = 200
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,18 @@ def _cautions(detectors: Mapping[Ifo, Detector], gps: float, on_source: segment)
     return found
 
 
+def _window_notes(timeline: Timeline, settings: Settings) -> list[str]:
+    data, notes = settings.data, []
+    if (after_s := round(data.on_source_s - data.on_source_before_s, 6)) != data.on_source_after_s:
+        notes.append(f"the on-source window ends {after_s:g} s after the burst, so that it lasts whole seconds")
+    least = spans.least_buffer_trials(timeline.longest_template_s, timeline.trial_s)
+    if (spare_s := 2 * (timeline.buffer_trials - least) * timeline.trial_s) > MOST_SPARE_BUFFER_S:
+        notes.append(
+            f"the buffer takes {spare_s} s more than the templates need; data.buffer_trials={least} frees them"
+        )
+    return notes
+
+
 def _unused_settings(settings: Settings) -> list[str]:
     """Those that were changed, but belong to the other ranking."""
     search, usual = settings.search, Settings()
@@ -268,7 +281,7 @@ def make_plan(
         sky_points=len(patch.grid.points),
         sky_description=patch.description,
         expected_reach_mpc=outlook.reach_mpc,
-        notes=(*available.notes, *notes),
+        notes=(*available.notes, *notes, *_window_notes(timeline, settings)),
         warnings=(
             *available.warnings,
             *patch.warnings,

@@ -39,7 +39,8 @@ class Choice:
 
 
 def on_source_gps(gps: float, settings: Settings) -> tuple[float, float]:
-    return gps - settings.data.on_source_before_s, gps + settings.data.on_source_after_s
+    before_s = settings.data.on_source_before_s
+    return gps - before_s, gps + (settings.data.on_source_s - before_s)
 
 
 def reach_of_on_source(gps: float, settings: Settings) -> segment:
@@ -158,10 +159,14 @@ def choose_span(gps: float, stretches: Sequence[segment], span_s: int) -> tuple[
     return start, int(min(start + span_s, latest))
 
 
+def least_buffer_trials(longest_template_s: float, trial_s: int) -> int:
+    return math.ceil((longest_template_s + BUFFER_MARGIN_S) / trial_s)
+
+
 def lay_out_trials(gps: float, span: tuple[int, int], longest_template_s: float, settings: Settings) -> Timeline:
     """Trials wherever the longest template, with its padding, lies wholly inside the span."""
     start_gps, end_gps = on_source_gps(gps, settings)
-    trial_s = settings.data.on_source_before_s + settings.data.on_source_after_s
+    trial_s = settings.data.on_source_s
     pad_s = FILTER_PAD_S + edge_s(settings.search.f_low_hz)
     first = math.ceil((span[0] + pad_s + longest_template_s - start_gps) / trial_s)
     last = math.floor((span[1] - pad_s - end_gps) / trial_s)
@@ -172,7 +177,7 @@ def lay_out_trials(gps: float, span: tuple[int, int], longest_template_s: float,
         on_source_start_gps=start_gps,
         trial_s=trial_s,
         on_source_trial=-first,
-        buffer_trials=max(settings.data.buffer_trials, math.ceil((longest_template_s + BUFFER_MARGIN_S) / trial_s)),
+        buffer_trials=max(settings.data.buffer_trials, least_buffer_trials(longest_template_s, trial_s)),
         trials_with_data=count,
         trials_per_block=max(1, min(settings.slides.trials_per_block, count)),
         longest_template_s=longest_template_s,

@@ -81,6 +81,15 @@ class Excerpts:
             whitener.whiten(series.faded(), SINGLE) for whitener, series in zip(self.whiteners, strain, strict=True)
         ]
 
+    def window_in_trial(self, signal: Signal) -> Trials:
+        """Moved into the signal's trial, since a trigger just outside the on-source window would be no event."""
+        timeline, rate_hz = self._analysis.timeline, signal.whitened[0].rate_hz
+        trial_gps = (
+            signal.injection["gps"] - (signal.injection["gps"] - timeline.on_source_start_gps) % timeline.trial_s
+        )
+        start_gps = np.clip(window_around(signal).start_gps, trial_gps, trial_gps + timeline.trial_s - WINDOW_S)
+        return Trials.single(round(start_gps * rate_hz) / rate_hz, WINDOW_S, len(signal.whitened))
+
     def _span_gps(self, gps: float, templates: np.ndarray) -> tuple[int, int]:
         longest = templates[[np.argmin(chirp_mass(templates["mass1"], templates["mass2"]))]]
         pad_s = max(2 * FILTER_PAD_S, self._analysis.settings.conditioning.drift_window_s // 2)

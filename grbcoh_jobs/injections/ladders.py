@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from grbcoh_jobs.analysis import Timeline
-from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, window_around
+from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched
 from grbcoh_jobs.injections.rungs import LADDER, RUNGS
 from grbcoh_jobs.injections.sources import Source
 from grbcoh_jobs.search.engine import CoherentSearch
@@ -85,7 +85,7 @@ class Ladders:
             for series, scale in zip(whitened, self.scales, strict=True):
                 series.samples[:] *= scale
             standings = self.search.run_together(
-                [(whitened, window_around(signal))], self.bank.only(matched.shortlist[:templates])
+                [(whitened, self.excerpts.window_in_trial(signal))], self.bank.only(matched.shortlist[:templates])
             )
             return float(standings.loudest["statistic"][0])
 

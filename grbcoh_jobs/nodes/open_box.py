@@ -13,7 +13,7 @@ from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.checks import on_source_noise
 from grbcoh_jobs.report.wording import OFF_SOURCE_DISTANCES
-from grbcoh_jobs.source.summary import with_source
+from grbcoh_jobs.source.summary import is_significant, with_source
 
 
 def _noise(run: Run, ladders: dict[str, np.ndarray], threshold: float) -> dict[str, Any]:
@@ -36,7 +36,9 @@ def main(run: Run) -> None:
         ladders[name] = streams.sealed_ladders(analysis, name).read(run.files)["ladders"]
         run.files.write_arrays(paths.on_source_ladders(name), ladders=ladders[name])
     result = event_result(analysis, run.on_source_event(), statistic, background["sources"], sets, ladders)
-    noise = _noise(run, ladders, float(statistic[background["long_slide"] == 0].max(initial=0)))
+    # A signal in the on-source hides the injections beside it, which says nothing of the noise.
+    compared = {} if is_significant(result, analysis.settings.source.p_below) else ladders
+    noise = _noise(run, compared, float(statistic[background["long_slide"] == 0].max(initial=0)))
     check, warnings = on_source_noise(noise, analysis), list(analysis.warnings)
     if sets and not ladders and OFF_SOURCE_DISTANCES not in warnings:
         warnings.append(OFF_SOURCE_DISTANCES)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +16,13 @@ from grbcoh_jobs.products import Run
 from grbcoh_jobs.sky.sphere import to_vectors
 from grbcoh_jobs.source.coinc import coinc_file
 from grbcoh_jobs.source.overlaps import Heard
-from grbcoh_jobs.source.posterior import SAMPLE, infer
+from grbcoh_jobs.source.posterior import SAMPLE, Posterior, infer
 from grbcoh_jobs.source.sightlines import Localisation
 from grbcoh_jobs.source.sky_map import NO_MAP, SkyMap
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET, is_significant, summarise
 from grbcoh_jobs.strain.conditioning import conditioned_span
 from grbcoh_jobs.strain.series import FADE_S, Hole
+from grbcoh_jobs.strain.whitening import find_notches
 
 # So that an event whose p-value falls with the long slides has its posterior too.
 PRELIMINARY_MARGIN = 5
@@ -53,6 +55,25 @@ def _result(run: Run, preliminary: bool) -> dict[str, Any]:
     return event_result(analysis, run.on_source_event(), statistic, sources, {})
 
 
+def _filter_warnings(run: Run) -> Iterator[str]:
+    search = run.analysis.settings.search
+    for ifo in run.analysis.ifos:
+        psd = run.files.read_arrays(paths.spectrum(ifo))["psd"]
+        bin_hz = search.sample_rate_hz / 2 / (len(psd) - 1)
+        if find_notches(psd[int(search.f_low_hz / bin_hz) : int(search.f_high_hz / bin_hz)], bin_hz).any():
+            yield f"{ifo}'s strain went through notch filters; if they weakened the signal, the distance is too great"
+
+
+def _described(run: Run, posterior: Posterior, burst_samples: np.ndarray) -> tuple[dict[str, Any], SkyMap]:
+    source, samples = summarise(posterior.samples, posterior.independent_samples, run.analysis), posterior.samples
+    source["warnings"] += _filter_warnings(run)
+    if run.analysis.sky_points == 1:
+        return source | {"sky": None}, NO_MAP
+    sky_map = SkyMap.of(to_vectors(samples[ANY_INCLINATION]["ra_deg"], samples[ANY_INCLINATION]["dec_deg"]))
+    areas = {"area_90_deg2": sky_map.area_deg2(0.9), "burst_area_90_deg2": SkyMap.of(burst_samples).area_deg2(0.9)}
+    return source | {"sky": dict(zip(("ra_deg", "dec_deg"), sky_map.peak_deg, strict=True)) | areas}, sky_map
+
+
 def main(run: Run, preliminary: bool) -> None:
     analysis, result, event = run.analysis, _result(run, preliminary), run.on_source_event()
     burst_samples, posterior = run.files.read_arrays(paths.SKY)["samples"], None
@@ -64,13 +85,9 @@ def main(run: Run, preliminary: bool) -> None:
         except (RuntimeError, ValueError) as error:  # the p-value waits for this node, and must not be lost with it
             why_not = f"its sampling failed ({error})"
     samples = posterior.samples if posterior else dict.fromkeys((ANY_INCLINATION, JET), np.zeros(0, SAMPLE))
-    source, sky_map = posterior and summarise(samples, posterior.independent_samples, analysis) | {"sky": None}, NO_MAP
-    if source and analysis.sky_points > 1:
-        sky_map = SkyMap.of(to_vectors(samples[ANY_INCLINATION]["ra_deg"], samples[ANY_INCLINATION]["dec_deg"]))
-        areas = {"area_90_deg2": sky_map.area_deg2(0.9), "burst_area_90_deg2": SkyMap.of(burst_samples).area_deg2(0.9)}
-        source["sky"] = dict(zip(("ra_deg", "dec_deg"), sky_map.peak_deg, strict=True)) | areas
+    source, sky_map = _described(run, posterior, burst_samples) if posterior else (None, NO_MAP)
     header = {"OBJECT": f"GRB {analysis.trigger.name}", "CREATOR": "grbcoh", "SIMULATD": analysis.simulated}
     run.files.write_bytes(paths.SOURCE_MAP, sky_map.fits_file(header | {"INSTRUME": ",".join(analysis.ifos)}))
-    run.files.write_text(paths.COINC, coinc_file(analysis, posterior, event["arrival_gps"].tolist(), result["p_value"]))
+    run.files.write_text(paths.COINC, coinc_file(analysis, posterior.best if posterior else None, result["p_value"]))
     run.files.write_arrays(paths.SOURCE_SAMPLES, **samples)
     run.files.write_json(paths.SOURCE, {"source": source, "why_not": why_not})

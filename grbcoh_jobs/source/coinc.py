@@ -7,16 +7,20 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import lal
-import lal.series
 import numpy as np
 from igwn_ligolw import ligolw, lsctables
 
-from grbcoh_jobs import __version__
+from grbcoh_jobs import __version__, paths
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.source.binaries import masses_of
 from grbcoh_jobs.source.overlaps import CELLS_PER_HZ
-from grbcoh_jobs.source.posterior import Posterior
+from grbcoh_jobs.source.posterior import BestFit
 from grbcoh_jobs.strain.series import STRAIN_UNIT
+
+try:
+    from lalmetaio import series as xml_series
+except ImportError:  # before LALSuite 8
+    from lal import series as xml_series
 
 RATE_HZ = 4096
 # Around a detector's peak, which is looked for this near to the event's arrival there.
@@ -35,27 +39,26 @@ def _table(kind: type[ligolw.Table], rows: Sequence[dict[str, Any]]) -> ligolw.T
     return table
 
 
-def _binary_columns(posterior: Posterior) -> dict[str, float]:
-    mass1, mass2 = map(float, masses_of(posterior.best))
+def _binary_columns(best: BestFit) -> dict[str, float]:
+    mass1, mass2 = map(float, masses_of(best.binary))
     return {
         "mass1": mass1,
         "mass2": mass2,
         "mtotal": mass1 + mass2,
-        "mchirp": float(np.exp(posterior.best[0])),
+        "mchirp": float(np.exp(best.binary[0])),
         "eta": mass1 * mass2 / (mass1 + mass2) ** 2,
         **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
-        "spin1z": float(posterior.best[2]),
-        "spin2z": float(posterior.best[3]),
-        "f_final": float(posterior.overlaps.frequencies_hz[-1]),
+        "spin1z": float(best.binary[2]),
+        "spin2z": float(best.binary[3]),
+        "f_final": float(best.overlaps.frequencies_hz[-1]),
     }
 
 
-def _singles(posterior: Posterior, arrivals_gps: Sequence[float]) -> Iterator[tuple[dict[str, Any], ligolw.LIGO_LW]]:
+def _singles(best: BestFit) -> Iterator[tuple[dict[str, Any], ligolw.LIGO_LW]]:
     """Each detector's row and SNR series."""
-    overlaps = posterior.overlaps
-    (ratios,), (lag_s,) = overlaps.ratios(posterior.best[None])
-    for index, (gps, squared_norm) in enumerate(zip(arrivals_gps, overlaps.squared_norms(ratios), strict=True)):
-        near_s = round((gps - overlaps.gps) * RATE_HZ) / RATE_HZ + PEAK_S
+    overlaps, ratios, lag_s = best.overlaps, best.ratios, best.lag_s
+    for index, squared_norm in enumerate(overlaps.squared_norms(ratios)):
+        near_s = best.arrivals_s[index] + PEAK_S
         peak_s = near_s[np.argmax(np.abs(overlaps.snr_series(ratios, near_s)[index]))]
         snrs, end = (
             overlaps.snr_series(ratios, peak_s + SERIES_S)[index],
@@ -65,27 +68,27 @@ def _singles(posterior: Posterior, arrivals_gps: Sequence[float]) -> Iterator[tu
             "snr", end + SERIES_S[0], 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(snrs)
         )
         series.data.data[:] = snrs
-        element, peak = lal.series.build_COMPLEX8TimeSeries(series), snrs[len(snrs) // 2]
+        element, peak = xml_series.build_COMPLEX8TimeSeries(series), snrs[len(snrs) // 2]
         element.appendChild(ligolw.Param.from_pyvalue("event_id", index))
         row = {"event_id": index, "end": end, "snr": float(abs(peak)), "coa_phase": float(np.angle(peak))}
         distance_mpc = float(np.sqrt(squared_norm) / abs(peak)) if peak else None
         yield row | {"sigmasq": float(squared_norm), "eff_distance": distance_mpc}, element
 
 
-def _spectra(posterior: Posterior, ifos: Sequence[str]) -> ligolw.Element:
+def _spectra(best: BestFit, ifos: Sequence[str]) -> ligolw.Element:
     """As the signal met them: with the noise's level at its time, and deaf where a gate cut its track."""
-    overlaps, spectra = posterior.overlaps, {}
+    overlaps, spectra = best.overlaps, {}
     cells = (overlaps.frequencies_hz * CELLS_PER_HZ).astype(int)
     least = np.max(overlaps.inverse_asds) ** 2 / DEAF_FACTOR
     for ifo, inverse_asd in zip(ifos, overlaps.inverse_asds, strict=True):
         inverse_psd = np.bincount(cells, inverse_asd**2) / np.bincount(cells).max()
         spectra[ifo] = lal.CreateREAL8FrequencySeries("psd", 0, 0, 1 / CELLS_PER_HZ, lal.SecondUnit, len(inverse_psd))
         spectra[ifo].data.data[:] = STRAIN_UNIT**2 / np.maximum(inverse_psd, least)
-    return lal.series.make_psd_xmldoc(spectra).childNodes[0]
+    return xml_series.make_psd_xmldoc(spectra).childNodes[0]
 
 
-def _event_rows(analysis: Analysis, posterior: Posterior, singles: list[dict[str, Any]], p_value: float | None) -> Rows:
-    ifos, binary = ",".join(sorted(analysis.ifos)), _binary_columns(posterior)
+def _event_rows(analysis: Analysis, best: BestFit, singles: list[dict[str, Any]], p_value: float | None) -> Rows:
+    ifos, binary = ",".join(sorted(analysis.ifos)), _binary_columns(best)
     rate_hz = None if p_value is None else p_value / analysis.timeline.trial_s
     return {
         lsctables.SnglInspiralTable: [
@@ -108,10 +111,8 @@ def _event_rows(analysis: Analysis, posterior: Posterior, singles: list[dict[str
     }
 
 
-def coinc_file(
-    analysis: Analysis, posterior: Posterior | None, arrivals_gps: Sequence[float], p_value: float | None
-) -> str:
-    """For the binary that fits best. Without a posterior, it has no event."""
+def coinc_file(analysis: Analysis, best: BestFit | None, p_value: float | None) -> str:
+    """Without a fit, it has no event."""
     data = "SIMULATED data of " * analysis.simulated
     rows: Rows = {
         lsctables.ProcessTable: [
@@ -128,6 +129,11 @@ def coinc_file(
                 "comment": "Names the convention of the phases; grbcoh made the event",
             },
         ],
+        # BAYESTAR looks for the spectra in the file that this names.
+        lsctables.ProcessParamsTable: [
+            {"process_id": 0, "program": "grbcoh", "param": "--reference-psd", "type": "lstring"}
+            | {"value": paths.COINC.rpartition("/")[2]}
+        ],
         lsctables.CoincDefTable: [
             {"coinc_def_id": 0, "search": "inspiral", "search_coinc_type": 0}
             | {"description": "sngl_inspiral<-->sngl_inspiral coincidences"}
@@ -138,10 +144,10 @@ def coinc_file(
         **{kind: [] for kind in (lsctables.SnglInspiralTable, lsctables.CoincTable, lsctables.CoincMapTable)},
     }
     elements = []
-    if posterior:
-        singles, series = zip(*_singles(posterior, arrivals_gps), strict=True)
-        rows |= _event_rows(analysis, posterior, [*singles], p_value)
-        elements = [*series, _spectra(posterior, analysis.ifos)]
+    if best:
+        singles, series = zip(*_singles(best), strict=True)
+        rows |= _event_rows(analysis, best, [*singles], p_value)
+        elements = [*series, _spectra(best, analysis.ifos)]
     document, text = ligolw.Document(), io.StringIO()
     root = document.appendChild(ligolw.LIGO_LW())
     for element in [*(_table(kind, each) for kind, each in rows.items()), *elements]:

@@ -33,13 +33,23 @@ SAMPLE = np.dtype(
 
 
 @dataclass(frozen=True)
+class BestFit:
+    """Its SNRs peak near ``arrivals_s``, from the overlaps' time, and its merger comes ``lag_s`` after those peaks."""
+
+    binary: np.ndarray
+    overlaps: Overlaps
+    ratios: np.ndarray
+    arrivals_s: np.ndarray
+    lag_s: float
+
+
+@dataclass(frozen=True)
 class Posterior:
     """``samples`` for each prior on the inclination, and the fewest independent ones that any step had."""
 
     samples: dict[str, np.ndarray]
     independent_samples: float
-    best: np.ndarray
-    overlaps: Overlaps
+    best: BestFit
 
 
 class _Pairing:
@@ -80,7 +90,7 @@ def infer(heard: Sequence[Heard], event: np.void, network: Network, sky: Localis
     start = MassSampler(overlaps, arrivals_s, prior, snr).run(start, rng, SCOUTING_ROUNDS).best
     overlaps = Overlaps(heard, gps + float(overlaps.ratios(start[None])[1][0]), start, band_hz)
     masses = (of_masses := MassSampler(overlaps, arrivals_s, prior, snr)).run(start, rng)
-    ratios = of_masses.peaking_together(masses.best[None])[0][0]
+    (ratios,), (lag_s,) = of_masses.peaking_together(masses.best[None])
     sigmas = np.sqrt(overlaps.squared_norms(ratios))
     sampler = SightlineSampler(overlaps.snr_series(ratios), sigmas, arrivals_s, network, sky, settings.injections)
     pairing, samples = _Pairing(of_masses, masses, network, rng), {}
@@ -89,4 +99,4 @@ def infer(heard: Sequence[Heard], event: np.void, network: Network, sky: Localis
         seen, of_sightlines = sampler.run(np.radians(max_deg), rng)
         samples[name], of_pairs = pairing.samples(seen, settings)
         counts += [of_sightlines, of_pairs]
-    return Posterior(samples, min(counts), masses.best, overlaps)
+    return Posterior(samples, min(counts), BestFit(masses.best, overlaps, ratios, arrivals_s, lag_s))
