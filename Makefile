@@ -63,6 +63,7 @@ validate-odds: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.ranking --out runs/ranking
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.glitches runs/ranking/real-H1L1-patch
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.uniformity --out runs/uniformity
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.posteriors runs/ranking/real-H1L1-patch
 
 validate-precession: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.precession --out runs/precession

@@ -66,12 +66,13 @@ def _ranks(samples: dict[str, np.ndarray], injection: np.void, jet_angle_deg: fl
     free, angle_deg = samples[ANY_INCLINATION], 90 - abs(90 - np.degrees(injection["inclination_rad"]))
     in_jet = np.mean(samples[JET]["distance_mpc"] < injection["distance_mpc"]) if angle_deg < jet_angle_deg else np.nan
     sky_map = SkyMap.of(to_vectors(free["ra_deg"], free["dec_deg"]))
-    return (
+    ranks = (
         *(np.mean(free["distance_mpc"] < injection["distance_mpc"]), in_jet),
         np.mean(viewing_angles_deg(free) < angle_deg),
         np.mean(free["chirp_mass"] < chirp_mass(injection["mass1"], injection["mass2"])),
         sky_map.levels_at(to_vectors(injection["ra_deg"], injection["dec_deg"])) if np.ptp(free["ra_deg"]) else np.nan,
     )
+    return tuple(map(float, ranks))
 
 
 def significant_events(case: Path, name: str) -> Iterator[tuple[float, ...]]:

@@ -1,5 +1,6 @@
 """A significant event's posterior, against a plain calculation; and its way into results, alerts and files."""
 
+import re
 import subprocess
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from astropy.io import fits
 from igwn_ligolw import lsctables, utils
 from pools import PROGRAMS
-from runs import plan, read_arrays, read_json, run_here, settings, write_bank
+from runs import grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 from scenes import DEC_DEG, GPS, NO_CUTS, RA_DEG, Scene, lal_signal
 from scipy.special import i0e
 
@@ -133,8 +134,15 @@ def coinc_table(folder, kind):
     return kind.get_table(utils.load_filename(folder / "results/source/coinc.xml"))
 
 
-def test_a_detection_reaches_the_first_alert_the_result_and_the_api(tmp_path, capsys):
-    folder = run_here(rehearsed(tmp_path, 20, "--open-box"), skip=("report", "follow_up", "verify"))
+@pytest.fixture(scope="module")
+def detection(tmp_path_factory):
+    return run_here(
+        rehearsed(tmp_path_factory.mktemp("loud"), 20, "--open-box"), skip=("report", "follow_up", "verify")
+    )
+
+
+def test_a_detection_reaches_the_first_alert_the_result_and_the_api(detection):
+    folder = detection
     result = read_json(folder, "results/open-box.json")
     source = result["source"]
     assert source["delay_s"]["median"] == pytest.approx(0.5, abs=0.02)
@@ -151,6 +159,18 @@ def test_a_detection_reaches_the_first_alert_the_result_and_the_api(tmp_path, ca
     assert {ifo: row.snr for ifo, row in singles.items()} == pytest.approx(result["event"]["snr"], rel=0.1, abs=1)
     assert coinc_table(folder, lsctables.CoincInspiralTable)[0].combined_far == pytest.approx(result["p_value"] / 6)
     assert "SIMULATED" in coinc_table(folder, lsctables.ProcessTable)[0].comment
+
+
+@pytest.mark.slow
+def test_a_detections_pages_lead_with_its_distance(detection):
+    assert grbcoh("run", detection) == 0
+    median_mpc = read_json(detection, "results/open-box.json")["source"]["distance_mpc"]["jet"]["median"]
+    for name in "index", "open-box":
+        page = (detection / f"report/{name}.html").read_text()
+        assert re.search(r"<strong>([\d.]+) Mpc", page)[1] in (f"{median_mpc:.0f}", f"{median_mpc:.1f}")
+        assert page.index("significant event 0.50 s before the burst") < page.index("were searched")
+        assert 'alt="Distance"' in page
+        assert 'alt="Position"' in page
 
 
 def test_noise_gets_no_posterior_and_a_closed_box_no_files(tmp_path):

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 def _table(rows: dict[str, str]) -> list[str]:
     width = max(12, *(len(name) + 2 for name in rows))
-    return [f"  {name:<{width}}{value}" for name, value in rows.items()]
+    return [f"  {name:<{width}}" + value.replace("\n", "\n" + " " * (width + 2)) for name, value in rows.items()]
 
 
 def _heading(run: RunFolder) -> str:
@@ -122,7 +122,7 @@ def _describe_cost(plan: Plan) -> str:
     text = f"about {_duration(cost.preparation_s)} to prepare, {_duration(cost.background_s)} for the background"
     text += f" and {_duration(cost.injections_s)} for injections" if cost.injections_s else ""
     if _duration(cost.packed_background_s) != _duration(cost.background_s):
-        text += f";\n{'':14}--slides-per-job all, or `grbcoh run`, brings the background down to "
+        text += ";\n--slides-per-job all, or `grbcoh run`, brings the background down to "
         text += _duration(cost.packed_background_s)
     return text
 
@@ -191,7 +191,7 @@ def result_summary(run: RunFolder) -> str:
         result = run.analysis.files(run.path).read_json(paths.OPEN_BOX)
         rows = {"event": _describe_event(result["event"]), "p-value": describe_p_value(result)}
         if source := result.get("source"):
-            rows["source"] = f"\n{'':14}".join(f"{what}: {words}" for _, what, words in source_lines(source))
+            rows["source"] = "\n".join(f"{what}: {words}" for _, what, words in source_lines(source))
             rows["coinc file"] = str(run.path / paths.COINC)
             rows |= {"limits": "these count signals louder than the event"} if result["exclusion"] else {}
         for name, exclusion in result["exclusion"].items():

@@ -99,10 +99,8 @@ def lost_time(
     )
     gated, trials = lost_s / (timeline.end_gps - timeline.start_gps), int(off_source_trials(timeline).sum())
     vetoed = (trials - usable_trials(timeline, analysis.ifos).all(axis=0).sum()) / max(trials, 1)
-    finding = (
-        f"Vetoes remove {vetoed:.1%} of the off-source trials. "
-        f"The most gated detector has {counted(gates, 'gate')}, {gated:.2%} of its time."
-    )
+    of_gates = f"The most gated detector has {counted(gates, 'gate')}, {gated:.2%} of its time."
+    finding = f"Vetoes remove {vetoed:.1%} of the off-source trials. {of_gates if gates else 'No detector has a gate.'}"
     return Check(
         "Little time is gated or vetoed", "data", bool(gated <= GATED_SHARE and vetoed <= VETOED_SHARE), finding
     )

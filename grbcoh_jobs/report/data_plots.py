@@ -47,7 +47,9 @@ def segments(analysis: Analysis, gates_gps: Mapping[str, np.ndarray], half_width
 def spectra(asds: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Plot:
     figure, axes = new_axes("Frequency (Hz)", "Strain noise (1/√Hz)", xscale="log", yscale="log")
     for ifo, curve in asds.items():
-        axes.plot(*curve, color=DETECTOR_COLOURS[ifo], lw=0.8, label=ifo)
+        axes.plot(*curve, color=DETECTOR_COLOURS[ifo], lw=0.8, alpha=0.8, label=ifo)
+    # Narrow lines rise a thousand times above the noise that matters.
+    axes.set_ylim(top=min(axes.get_ylim()[1], 10 * max(np.quantile(asd, 0.97) for _, asd in asds.values())))
     axes.legend()
     return Plot(figure, {ifo: {"frequency_hz": curve[0], "asd_per_root_hz": curve[1]} for ifo, curve in asds.items()})
 

@@ -34,7 +34,7 @@ OUTCOME_STYLES = {
 }
 
 
-def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour: str) -> None:
+def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour: str, annotates: bool = True) -> None:
     curve, bins_mpc = exclusion["curve"], exclusion["curve"]["distance_mpc"]
     # Distances are read off straight lines between the bins, which bend on this axis.
     smooth_mpc = np.union1d(np.geomspace(bins_mpc[0], bins_mpc[-1], CURVE_POINTS), bins_mpc)
@@ -44,6 +44,7 @@ def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour
     for level, distance_mpc in exclusion["mpc"].items():
         if distance_mpc is not None:
             axes.plot(distance_mpc, int(level) / 100, "o", color=colour)
+        if distance_mpc is not None and annotates:
             axes.annotate(
                 f"{distance_mpc:.1f}",
                 (distance_mpc, int(level) / 100),
@@ -85,7 +86,7 @@ def efficiencies(exclusions: Mapping[str, Mapping[str, Any]]) -> Plot | None:
         return None
     figure, axes = new_axes("Distance (Mpc)", "Share of signals found louder", xscale="log")
     for (name, exclusion), colour in zip(drawn.items(), cycle(SET_COLOURS)):
-        draw_efficiency(axes, exclusion, set_title(name), colour)
+        draw_efficiency(axes, exclusion, set_title(name), colour, annotates=len(drawn) == 1)
     _finish_efficiency(axes, drawn.values())
     return Plot(figure, {name: each["curve"] for name, each in drawn.items()})
 

@@ -203,7 +203,11 @@ class Report:
     def _missed(self, set_name: str, index: int) -> Context:
         stored = self._sets[set_name]
         recovered, outcome = stored["recovered"][index], stored["outcome"][index].decode()
-        reason = "no trigger reaches the coherent threshold" if outcome == "missed" else outcome
+        reasons = {
+            "missed": "no trigger reaches the coherent threshold",
+            "cut: floor": "its trigger is below the floor",
+        }
+        reason = reasons.get(outcome, outcome)
         reason += "; gated" if recovered["gated"] else ""
         snr = np.linalg.norm(recovered["optimal_snr"])
         return {

@@ -74,6 +74,7 @@ def _environment() -> jinja2.Environment:
         set_title=wording.set_title,
         counted=wording.counted,
         rounded=source_wording.rounded,
+        delay=source_wording.describe_delay,
         area=source_wording.describe_area,
         source_lines=source_wording.source_lines,
         utc=wording.utc,

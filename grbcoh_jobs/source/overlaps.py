@@ -66,7 +66,8 @@ class Overlaps:
 
     def __init__(self, heard: Sequence[Heard], gps: float, reference: np.ndarray, band_hz: Interval) -> None:
         low_hz, high_hz = band_hz[0], min(band_hz[1], end_hz(reference))
-        lasts_s = duration_s(*map(float, masses_of(reference)), low_hz, *reference[2:])
+        (mass1, mass2), (spin1z, spin2z) = map(float, masses_of(reference)), reference[2:]
+        lasts_s = duration_s(mass1, mass2, low_hz, spin1z, spin2z)
         length_s = 1 << int(lasts_s + 4 * FILTER_PAD_S).bit_length()
         per_cell, start_gps = length_s // CELLS_PER_HZ, int(gps) + 2 * FILTER_PAD_S - length_s
         bins = np.arange(int(np.ceil(low_hz * CELLS_PER_HZ)) * per_cell, int(high_hz * CELLS_PER_HZ) * per_cell)
