@@ -1,6 +1,7 @@
 """A significant event's posterior, against a plain calculation; and its way into results, alerts and files."""
 
 import re
+import shutil
 import subprocess
 
 import numpy as np
@@ -16,6 +17,7 @@ from grbcoh import api
 from grbcoh_jobs.bank.templates import chirp_mass, make_bank
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.cosmology import log_rate_factor
+from grbcoh_jobs.products import Run
 from grbcoh_jobs.settings import InjectionSettings, Settings
 from grbcoh_jobs.sky.sphere import to_vectors
 from grbcoh_jobs.source.overlaps import Heard
@@ -171,6 +173,18 @@ def test_a_detections_pages_lead_with_its_distance(detection):
         assert page.index("significant event 0.50 s before the burst") < page.index("were searched")
         assert 'alt="Distance"' in page
         assert 'alt="Position"' in page
+
+
+def test_a_detector_that_the_odds_leave_out_stays_out(detection, tmp_path, monkeypatch):
+    folder, event = shutil.copytree(detection, tmp_path / "run"), Run.open(detection).on_source_event()
+    event["left_out"] = [True, False, False]
+    monkeypatch.setattr(Run, "on_source_event", lambda _: event)
+    (folder / "results/source/source.json").unlink()
+    source = read_json(run_here(folder, only=("source",)), "results/source/source.json")["source"]
+    assert [warning.split(",")[0] for warning in source["warnings"]] == ["H1 was glitching"]
+    assert [row.ifo for row in coinc_table(folder, lsctables.SnglInspiralTable)] == ["L1", "V1"]
+    low, high = source["distance_mpc"]["jet"]["interval_90"]
+    assert low < read_json(detection, "results/open-box.json")["source"]["distance_mpc"]["jet"]["median"] < high
 
 
 def test_noise_gets_no_posterior_and_a_closed_box_no_files(tmp_path):

@@ -41,7 +41,8 @@ def heard_on_source(run: Run) -> list[Heard]:
         half_s = settings.conditioning.gate_half_width_s
         spans += [(gps - half_s, gps + half_s) for gps in run.files.read_arrays(paths.spectrum(ifo))["gates_gps"]]
         series.weighting.holes += [Hole(*span) for span in spans]
-    return [*map(Heard, whitened, run.whiteners, run.on_source_scales)]
+    scales = np.where(run.on_source_event()["left_out"], 0, run.on_source_scales)
+    return [*map(Heard, whitened, run.whiteners, scales.tolist())]
 
 
 def _result(run: Run, preliminary: bool) -> dict[str, Any]:
@@ -55,9 +56,11 @@ def _result(run: Run, preliminary: bool) -> dict[str, Any]:
     return event_result(analysis, run.on_source_event(), statistic, sources, {})
 
 
-def _filter_warnings(run: Run) -> Iterator[str]:
+def _warnings(run: Run) -> Iterator[str]:
     search = run.analysis.settings.search
-    for ifo in run.analysis.ifos:
+    for ifo, is_left_out in zip(run.analysis.ifos, run.on_source_event()["left_out"], strict=True):
+        if is_left_out:
+            yield f"{ifo} was glitching, so the posterior and the coinc file do without it, as the odds do"
         psd = run.files.read_arrays(paths.spectrum(ifo))["psd"]
         bin_hz = search.sample_rate_hz / 2 / (len(psd) - 1)
         if find_notches(psd[int(search.f_low_hz / bin_hz) : int(search.f_high_hz / bin_hz)], bin_hz).any():
@@ -66,7 +69,7 @@ def _filter_warnings(run: Run) -> Iterator[str]:
 
 def _described(run: Run, posterior: Posterior, burst_samples: np.ndarray) -> tuple[dict[str, Any], SkyMap]:
     source, samples = summarise(posterior.samples, posterior.independent_samples, run.analysis), posterior.samples
-    source["warnings"] += _filter_warnings(run)
+    source["warnings"] += _warnings(run)
     if run.analysis.sky_points == 1:
         return source | {"sky": None}, NO_MAP
     sky_map = SkyMap.of(to_vectors(samples[ANY_INCLINATION]["ra_deg"], samples[ANY_INCLINATION]["dec_deg"]))

@@ -54,25 +54,28 @@ def _binary_columns(best: BestFit) -> dict[str, float]:
     }
 
 
-def _singles(best: BestFit) -> Iterator[tuple[dict[str, Any], ligolw.LIGO_LW]]:
-    """Each detector's row and SNR series."""
-    overlaps, ratios, lag_s = best.overlaps, best.ratios, best.lag_s
-    for index, squared_norm in enumerate(overlaps.squared_norms(ratios)):
+def _singles(best: BestFit, ifos: Sequence[str]) -> Iterator[tuple[dict[str, Any], ligolw.LIGO_LW]]:
+    """The row and SNR series of each detector that could hear the event."""
+    overlaps, ratios = best.overlaps, best.ratios
+    squared_norms, merger = overlaps.squared_norms(ratios), lal.LIGOTimeGPS(overlaps.gps + best.lag_s)
+    for index in np.flatnonzero(squared_norms).tolist():
         near_s = best.arrivals_s[index] + PEAK_S
         peak_s = near_s[np.argmax(np.abs(overlaps.snr_series(ratios, near_s)[index]))]
-        snrs, end = (
-            overlaps.snr_series(ratios, peak_s + SERIES_S)[index],
-            lal.LIGOTimeGPS(overlaps.gps + lag_s) + peak_s,
-        )
-        series = lal.CreateCOMPLEX8TimeSeries(
-            "snr", end + SERIES_S[0], 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(snrs)
-        )
+        snrs, start = overlaps.snr_series(ratios, peak_s + SERIES_S)[index], merger + peak_s + SERIES_S[0]
+        series = lal.CreateCOMPLEX8TimeSeries("snr", start, 0, 1 / RATE_HZ, lal.DimensionlessUnit, len(snrs))
         series.data.data[:] = snrs
         element, peak = xml_series.build_COMPLEX8TimeSeries(series), snrs[len(snrs) // 2]
         element.appendChild(ligolw.Param.from_pyvalue("event_id", index))
-        row = {"event_id": index, "end": end, "snr": float(abs(peak)), "coa_phase": float(np.angle(peak))}
-        distance_mpc = float(np.sqrt(squared_norm) / abs(peak)) if peak else None
-        yield row | {"sigmasq": float(squared_norm), "eff_distance": distance_mpc}, element
+        row = {
+            "event_id": index,
+            "ifo": ifos[index],
+            "end": merger + peak_s,
+            "snr": float(abs(peak)),
+            "coa_phase": float(np.angle(peak)),
+            "sigmasq": float(squared_norms[index]),
+            "eff_distance": float(np.sqrt(squared_norms[index]) / abs(peak)),
+        }
+        yield row, element
 
 
 def _spectra(best: BestFit, ifos: Sequence[str]) -> ligolw.Element:
@@ -88,13 +91,10 @@ def _spectra(best: BestFit, ifos: Sequence[str]) -> ligolw.Element:
 
 
 def _event_rows(analysis: Analysis, best: BestFit, singles: list[dict[str, Any]], p_value: float | None) -> Rows:
-    ifos, binary = ",".join(sorted(analysis.ifos)), _binary_columns(best)
+    ifos, binary = ",".join(sorted(row["ifo"] for row in singles)), _binary_columns(best)
     rate_hz = None if p_value is None else p_value / analysis.timeline.trial_s
     return {
-        lsctables.SnglInspiralTable: [
-            row | binary | {"process_id": 0, "ifo": ifo, "search": "grbcoh"}
-            for ifo, row in zip(analysis.ifos, singles, strict=True)
-        ],
+        lsctables.SnglInspiralTable: [row | binary | {"process_id": 0, "search": "grbcoh"} for row in singles],
         lsctables.CoincTable: [
             {"coinc_event_id": 0, "coinc_def_id": 0, "process_id": 1, "time_slide_id": 0}
             | {"instruments": ifos, "nevents": len(singles)}
@@ -145,7 +145,7 @@ def coinc_file(analysis: Analysis, best: BestFit | None, p_value: float | None) 
     }
     elements = []
     if best:
-        singles, series = zip(*_singles(best), strict=True)
+        singles, series = zip(*_singles(best, analysis.ifos), strict=True)
         rows |= _event_rows(analysis, best, [*singles], p_value)
         elements = [*series, _spectra(best, analysis.ifos)]
     document, text = ligolw.Document(), io.StringIO()

@@ -22,7 +22,10 @@ TIMES_S = np.arange(-512, 513) / 4096
 
 @dataclass(frozen=True)
 class Heard:
-    """One detector's whitened strain, whose ``weighting`` says all that was done to it but for one last ``scale``."""
+    """One detector's whitened strain, whose ``weighting`` says all that was done to it but for one last ``scale``.
+
+    With a scale of 0, the detector does not count.
+    """
 
     whitened: TimeSeries
     whitener: Whitener
