@@ -6,7 +6,7 @@ match. In a real bank a signal has several chances.
 
 import os
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, product
 
 import h5py
 import numpy as np
@@ -14,10 +14,11 @@ import pytest
 from reference import Detector, lal_template, reference_triggers
 from scenes import DEC_DEG, GPS, HLV, RA_DEG, TEST_TEMPLATES, Scene
 from scipy import optimize, special, stats
+from test_precession import CONES, scene_with, template_of
 
-from grbcoh_jobs.background.floor import CREDIT_QUANTILE
+from grbcoh_jobs.background.floor import CREDIT_QUANTILE, lesser_terms
 from grbcoh_jobs.bank.templates import durations_s, make_bank
-from grbcoh_jobs.search import gate
+from grbcoh_jobs.search import gate, harmonics
 from grbcoh_jobs.search.engine import CoherentSearch, Trials
 from grbcoh_jobs.search.odds import OddsModel
 from grbcoh_jobs.settings import SearchSettings
@@ -65,6 +66,7 @@ ODDS_CASES = {
     "O3, a wide patch": Case("O3", HLV, NSBH, ODDS_FLOOR, radius_deg=30, is_peaked=True),
     "O4, L1 V1, BNS": Case("O4", ("L1", "V1"), BNS, ODDS_FLOOR, radius_deg=30, approximant="TaylorF2", is_peaked=True),
     "joined real noise, a wide patch": Case("real", ("H1", "L1"), NSBH, ODDS_FLOOR, radius_deg=30, is_peaked=True),
+    "O3, precessing": Case("O3", HLV, None, ODDS_FLOOR, radius_deg=8),
 }
 
 
@@ -203,6 +205,20 @@ def by_odds(each, number, floor=0.0, **model):
     return search.run(each.whitened, each.trials, each.bank).loudest
 
 
+def staged_cone(case, number, samples):
+    """One of LAL's precessing signals in every trial, and its own template."""
+    rng, cone = np.random.default_rng(number), [*CONES.values()][number % len(CONES)]
+    off_axis_deg = np.degrees(np.arccos(rng.uniform(np.cos(np.pi / 6), 1) * rng.choice([-1, 1])))
+    signal = scene_with(cone, 1, off_axis_deg, model="IMRPhenomXP", ifos=case.ifos).whitened()
+    scene, stretches = Scene(case.ifos, case.duration_s, case.run, number + 1, case.f_low_hz), 50
+    whitened, sources = scene.whitened(), np.tile(np.arange(stretches)[:, None], len(case.ifos))
+    snrs = FAINTEST_SNR * rng.uniform((FAINTEST_SNR / LOUDEST_SNR) ** 3, 1, stretches) ** (-1 / 3)
+    for (series, each), (trial, snr) in product(zip(whitened, signal, strict=True), enumerate(snrs[::-1])):
+        series.add(TimeSeries(snr * each.samples, each.start_gps - TRIAL_S * trial, each.rate_hz))
+    trials, grid = Trials(GPS + 1 - TRIAL_S * stretches, TRIAL_S, stretches, sources), scene.grid(case.radius_deg)
+    return Staged(scene, whitened, scene.whiteners, template_of(*cone), grid, trials, None, snrs)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ODDS_CASES)
 def test_the_gate_costs_the_odds_little_distance(name, request, monkeypatch):
@@ -213,13 +229,14 @@ def test_the_gate_costs_the_odds_little_distance(name, request, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(gate, "DOUBT_SHARE", 0)
         patch.setattr(gate, "SLACK_SIGMAS", 3)
+        patch.setattr(harmonics, "SIFTED_SHARE", 0.5)
         while sum(np.sum(each["statistic"] >= median) for each in opened) < SIGNALS:
-            scenes.append(staged(case, number := len(scenes), samples))
+            scenes.append((staged if case.binaries else staged_cone)(case, number := len(scenes), samples))
             opened.append(by_odds(scenes[-1], number))
     opened, snrs = np.concatenate(opened), np.concatenate([each.snrs for each in scenes])
     # At equal odds, signals have the terms of the noise triggers from which a run measures this.
     near = opened[(opened["statistic"] > case.floor) & (opened["statistic"] < case.floor + 1)]
-    credit = np.quantile(near["log_odds"] - near["snr_term"] - near["template_term"], CREDIT_QUANTILE)
+    credit = np.quantile(lesser_terms(near), CREDIT_QUANTILE)
     gated = np.concatenate([by_odds(each, n, case.floor, sky_credit=credit) for n, each in enumerate(scenes)])
     gated, opened = gated["statistic"], opened["statistic"]
     is_lost, is_clear = gated < 0.99 * opened, opened >= median + 0.5
@@ -230,7 +247,8 @@ def test_the_gate_costs_the_odds_little_distance(name, request, monkeypatch):
         f"50% distance {distance_ratio - 1:+.2%}"
     )
     assert stats.binom.sf(np.sum(is_lost[is_clear]) - 1, is_clear.sum(), 1 / 200) > 0.01
-    assert distance_ratio == pytest.approx(1, abs=0.01)
+    # The gate sees only a precessing template's lead, so it loses more of those that barely count.
+    assert distance_ratio == pytest.approx(1, abs=0.01 if case.binaries else 0.03)
 
 
 @pytest.mark.slow

@@ -36,10 +36,14 @@ class Floor(NamedTuple):
     sky_credit: float
 
 
+def lesser_terms(triggers: np.ndarray) -> np.ndarray:
+    """The gate allows for the others template by template."""
+    return triggers["log_odds"] - triggers["snr_term"] - triggers["template_term"] - triggers["precession_term"]
+
+
 def _sky_credit(triggers: np.ndarray, otherwise: float) -> float:
-    credits = triggers["log_odds"] - triggers["snr_term"] - triggers["template_term"]
     is_known = np.count_nonzero(triggers["log_odds"]) >= FEWEST_FOR_CREDIT
-    return round(float(np.quantile(credits, CREDIT_QUANTILE)), 2) if is_known else otherwise
+    return round(float(np.quantile(lesser_terms(triggers), CREDIT_QUANTILE)), 2) if is_known else otherwise
 
 
 def measure_floor(search: CoherentSearch, bank: np.ndarray, trial_s: float) -> Floor:
