@@ -185,8 +185,7 @@ class Run:
     def _chirps(self) -> list[ChirpRecogniser]:
         from grbcoh_jobs.bank.chirps import ChirpRecogniser
 
-        analysis = self.analysis
-        return [ChirpRecogniser(each, analysis.chirp_mass_range, analysis.settings.search) for each in self.whiteners]
+        return [ChirpRecogniser.of_run(self.analysis, each) for each in self.whiteners]
 
     def gated_gps(self, ifo: str) -> np.ndarray:
         """The start and end of each gate that was fitted to its glitch."""

@@ -1,13 +1,17 @@
 """Precessing templates: their model against LAL's, their views against a plain sum, and the search with them."""
 
+from itertools import product
+
 import lal
 import lalsimulation
 import numpy as np
 import pytest
 from scenes import GPS, NO_CUTS, Scene, model_whitener
 from scipy import special, stats
+from test_odds import ADVANCED
 
 from grbcoh_jobs.bank import views
+from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.bank.templates import make_bank, tilted
 from grbcoh_jobs.kernels.layouts import CONE_BINS, SIGHTING, STRETCHES
 from grbcoh_jobs.search import harmonics
@@ -19,6 +23,7 @@ from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.search.triggers import NETWORK_TERMS, POLARIZATIONS, Cut, keep_loudest
 from grbcoh_jobs.settings import SearchSettings
+from grbcoh_jobs.strain.levelling import level
 
 TWISTS = 12
 # Masses, and the black hole's spin along the orbit's axis and across it. The last one's orbit runs against its spin.
@@ -72,6 +77,22 @@ def test_on_a_patch_in_noise(changes):
     if found["log_odds"]:
         terms = sum(found[name] for name in NETWORK_TERMS) + found["noise_term"].sum()
         assert found["log_odds"] == pytest.approx(terms, abs=1e-3)
+
+
+def test_loud_wide_cones_are_not_taken_for_bursts_of_noise():
+    """Their amplitudes come in pulses, which an aligned chirp may not explain."""
+    scene = Scene(("L1",), 64, "O3", f_low_hz=30)
+    (noise,), kept = scene.whitened(), {False: [], True: []}
+    chirps = {each: ChirpRecogniser(scene.whiteners[0], (0.87, 7), scene.settings(), each) for each in kept}
+    for mass1, along, from_face_on_deg in product((18, 21, 24), (-0.4, -0.25), (15, 28)):
+        waveform = scene_with((mass1, 1.1, along, 0.7), 1, from_face_on_deg, ifos=("L1",)).whitened()[0].samples
+        for precession, shares in kept.items():
+            series = noise.with_samples(noise.samples + 60 * waveform)
+            whole = series.samples @ waveform
+            level(series, scene.whiteners[0], chirps[precession], ADVANCED)
+            shares.append(series.samples @ waveform / whole)
+    assert min(kept[False]) < 0.8
+    assert kept[True] == pytest.approx(np.ones(12), abs=0.04)
 
 
 def plain_views(half_openings, turns, stretch, shares, terms, responses):

@@ -8,6 +8,8 @@ from itertools import product
 
 import numpy as np
 
+from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.bank.precessing_signals import draw_wide_cones, precessing_waveform
 from grbcoh_jobs.bank.templates import make_bank
 from grbcoh_jobs.bank.waveforms import last_seconds
 from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
@@ -24,6 +26,8 @@ ALWAYS_SPARED_CHIRP_MASSES = (0.8, 7.0)
 CHIRP_MASS_STEP = 0.05
 SPARED_ENERGY_FRACTION = 0.7
 ROUGH_FFT_S, ROUGH_KEPT_S, ROUGH_HIGH_HZ, ROUGH_FAINTEST_PART = 4, 3, 512, 0.2
+# A wide cone comes in pulses, each of which looks like a burst. Over half a second, so many random ones stand for all.
+WIDE_CONES = 400
 
 
 def _energy_in_window(spectra: np.ndarray, samples: int) -> np.ndarray:
@@ -35,13 +39,23 @@ def _energy_in_window(spectra: np.ndarray, samples: int) -> np.ndarray:
 class ChirpRecogniser:
     """Tells whether the half second around a loud excursion is a binary's chirp, with a small bank of its own."""
 
-    def __init__(self, whitener: Whitener, chirp_mass_range: tuple[float, float], search: SearchSettings) -> None:
-        self._whitener, self._search = whitener, search
+    def __init__(
+        self,
+        whitener: Whitener,
+        chirp_mass_range: tuple[float, float],
+        search: SearchSettings,
+        precession: bool = False,
+    ) -> None:
+        self._whitener, self._search, self._precession = whitener, search, precession
         self._lightest = min(chirp_mass_range[0], ALWAYS_SPARED_CHIRP_MASSES[0])
         self._heaviest = max(chirp_mass_range[1], ALWAYS_SPARED_CHIRP_MASSES[1]) * 1.2
         self._size = CHIRP_FFT_S * whitener.rate_hz // 2
         self._window = round(CHIRP_WINDOW_S * whitener.rate_hz)
         self._last_recognised = 0
+
+    @classmethod
+    def of_run(cls, analysis: Analysis, whitener: Whitener) -> ChirpRecogniser:
+        return cls(whitener, analysis.chirp_mass_range, analysis.settings.search, analysis.settings.bank.precession)
 
     def _family(self, mass_step: float, ratios: tuple[float, ...], spins: tuple[float, ...]) -> np.ndarray:
         chirp_masses = np.exp(np.arange(np.log(self._lightest), np.log(self._heaviest), mass_step))
@@ -51,12 +65,19 @@ class ChirpRecogniser:
         # Heavier than this, a merger is over below the band.
         return bank[(bank["mass1"] + bank["mass2"]) * self._search.f_low_hz < 20_000]
 
+    def _spectra(self, family: np.ndarray, kept_s: float, high_hz: float) -> Iterator[np.ndarray]:
+        """Of an aligned family's last seconds, and with precession of the wide cones' too."""
+        yield from (last_seconds(row, kept_s, CHIRP_FFT_S, high_hz) for row in family)
+        for cone in draw_wide_cones(self._search.f_low_hz, WIDE_CONES) if self._precession else ():
+            whole = precessing_waveform(cone, CHIRP_FFT_S, high_hz)
+            yield last_seconds(cone["twin"], kept_s, CHIRP_FFT_S, high_hz, whole)
+
     @cached_property
     def _chirps(self) -> tuple[np.ndarray, np.ndarray]:
         """Conjugated whitened spectra, and for each time shift their energy inside the window."""
         inverse_asd = self._whitener.inverse_asd(CHIRP_FFT_S)[: self._size]
         family = self._family(CHIRP_MASS_STEP, (1.0, 3.0, 8.0), (-0.6, 0.0, 0.6))
-        chirps = (last_seconds(row, CHIRP_KEPT_S, CHIRP_FFT_S, self._search.f_high_hz) for row in family)
+        chirps = self._spectra(family, CHIRP_KEPT_S, self._search.f_high_hz)
         spectra = np.array([padded_slice(chirp, 0, self._size) * inverse_asd for chirp in chirps])
         return spectra.conj(), _energy_in_window(spectra, self._window // 2)
 
@@ -91,7 +112,7 @@ class ChirpRecogniser:
         """As `_chirps`, for a thinner and shorter family in the low band, whose faint parts count for less."""
         family = self._family(2 * CHIRP_MASS_STEP, (1.0, 3.0, 8.0), (-0.9, 0.0, 0.7))
         inverse_asd = self._whitener.inverse_asd(CHIRP_FFT_S)[: CHIRP_FFT_S * ROUGH_HIGH_HZ]
-        chirps = (last_seconds(row, ROUGH_KEPT_S, CHIRP_FFT_S, ROUGH_HIGH_HZ) for row in family)
+        chirps = self._spectra(family, ROUGH_KEPT_S, ROUGH_HIGH_HZ)
         spectra = np.array([(chirp * inverse_asd)[:: CHIRP_FFT_S // ROUGH_FFT_S] for chirp in chirps])
         energy = _energy_in_window(spectra, round(CHIRP_WINDOW_S * ROUGH_HIGH_HZ))
         return spectra.conj(), np.maximum(energy, ROUGH_FAINTEST_PART * energy.max(axis=1, keepdims=True))

@@ -6,12 +6,14 @@ import lal
 import lalsimulation
 import numpy as np
 
+from grbcoh_jobs.bank.precession import HEARD_HZ, openings_and_rates
 from grbcoh_jobs.bank.region import draw_signals
 from grbcoh_jobs.bank.templates import TEMPLATE, tilted
 from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
 from grbcoh_jobs.settings import BankSettings
 
 PRECESSING_MODEL = "IMRPhenomXP"
+WIDE_CONE_REGION = BankSettings(mass1_min=6, mass1_max=28, mass2_max=3.6, total_mass_max=32, bh_spin_max=0.998)
 # A signal's aligned twin, the black hole's spin in the orbit's plane, and the view of the total angular momentum.
 PRECESSING = np.dtype(
     [("twin", TEMPLATE), *((name, float) for name in ("in_plane_spin", "inclination_rad", "phi_rad", "psi_rad"))]
@@ -38,6 +40,13 @@ def with_tilted_spins(region: BankSettings, binaries: np.ndarray, rng: np.random
 
 def draw_precessing(region: BankSettings, f_low_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
     return with_tilted_spins(region, draw_masses(region, f_low_hz, 20 * count, rng)[:count], rng)
+
+
+def draw_wide_cones(f_low_hz: float, count: int) -> np.ndarray:
+    """Always the same ones: signals whose spin across the orbit's axis outweighs the angular momentum along it."""
+    drawn = draw_precessing(WIDE_CONE_REGION, f_low_hz, 20 * count, np.random.default_rng(0))
+    cosines, _ = openings_and_rates(as_templates(drawn), np.array([HEARD_HZ]))
+    return drawn[np.abs(cosines[:, 0]) < np.cos(np.pi / 4)][:count]
 
 
 def as_templates(signals: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def view_factors(inclination_rad: np.ndarray, azimuth_rad: np.ndarray) -> np.nda
     return turned * np.array([harmonic_sizes(inclination_rad / 2), harmonic_sizes((inclination_rad - np.pi) / 2)])
 
 
-def _openings_and_rates(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def openings_and_rates(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cosine of the angle between the orbit's axis and the total angular momentum, and the turning in rad/s.
 
     This is simple precession (Apostolatos et al. 1994), with the terms of Bohé et al., arXiv:1212.5520, and the black
@@ -106,7 +106,7 @@ def cones_of(templates: np.ndarray, frequencies_hz: np.ndarray, amplitudes: np.n
     smooth = CubicSpline(log_hz, phases[chosen] / leading, axis=1)
     curvature = smooth(log_hz, 2) - 13 / 3 * smooth(log_hz, 1) + 40 / 9 * smooth(log_hz)
     seconds_per_log_hz = np.maximum(-curvature * leading / (2 * np.pi * frequencies_hz), 0)
-    cosines, rates = _openings_and_rates(templates[chosen], frequencies_hz)
+    cosines, rates = openings_and_rates(templates[chosen], frequencies_hz)
     heard = amplitudes[chosen] ** 2 * np.exp(-(((log_hz - np.log(HEARD_HZ)) / HEARD_LOG_WIDTH) ** 2) / 2)
     heard *= np.gradient(log_hz)
     pole = np.where(np.sum(heard * cosines, axis=1, keepdims=True) < 0, -1, 1)

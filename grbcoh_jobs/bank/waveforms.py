@@ -294,12 +294,17 @@ def make_waveform(template: np.void, length_s: int, f_high_hz: float) -> Wavefor
     return _with_faded_edges(values, first, f_lower_hz, length_s)
 
 
-def last_seconds(template: np.void, kept_s: float, length_s: int, f_high_hz: float) -> np.ndarray:
-    """A template faded in from the frequency at which it has ``kept_s`` left, and zero-padded to ``f_high_hz``."""
+def last_seconds(
+    template: np.void, kept_s: float, length_s: int, f_high_hz: float, chirp: np.ndarray | None = None
+) -> np.ndarray:
+    """A template faded in from the frequency at which it has ``kept_s`` left, and zero-padded to ``f_high_hz``.
+
+    ``chirp`` stands in for its waveform.
+    """
     f_lower_hz = float(template["f_lower_hz"])
     whole_s = duration_s(template["mass1"], template["mass2"], f_lower_hz)
     f_start_hz = f_lower_hz * max(whole_s / kept_s, 1) ** (3 / 8)
-    chirp = make_waveform(template, length_s, f_high_hz).values
+    chirp = make_waveform(template, length_s, f_high_hz).values if chirp is None else chirp
     values = np.zeros(int(f_high_hz * length_s), np.complex64)
     values[: len(chirp)] = chirp * smooth_step((np.arange(len(chirp)) / length_s / f_start_hz - 1) / FADE_IN_FRACTION)
     return values

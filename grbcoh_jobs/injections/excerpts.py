@@ -72,9 +72,7 @@ class Excerpts:
 
     def __init__(self, analysis: Analysis, network: Network, whiteners: Sequence[Whitener]) -> None:
         self._analysis, self._network, self.whiteners = analysis, network, whiteners
-        self._chirps = [
-            ChirpRecogniser(whitener, analysis.chirp_mass_range, analysis.settings.search) for whitener in whiteners
-        ]
+        self._chirps = [ChirpRecogniser.of_run(analysis, whitener) for whitener in whiteners]
 
     def whitened(self, strain: Sequence[TimeSeries]) -> list[TimeSeries]:
         return [

@@ -57,7 +57,7 @@ def main(run: Run, ifo: Ifo) -> None:
     checksums = checked_sha256(analysis, ifo)
     strain = band_passed_strain(raw_strain_reader(analysis, ifo), analysis.timeline, settings)
     noise = estimate_noise(strain, analysis.timeline, ifo, settings)
-    chirps = ChirpRecogniser(noise.whitener, analysis.chirp_mass_range, settings.search)
+    chirps = ChirpRecogniser.of_run(analysis, noise.whitener)
     given_gates = analysis.timeline.gates.get(ifo, ())
     whitened, gates_gps = gate_and_whiten(strain, noise.whitener, chirps, settings.conditioning, given_gates)
     together = {} if analysis.whitened_apart else {"whitened": whitened.samples}
