@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from grbcoh_jobs.columns import Columns
 from grbcoh_jobs.kernels import layouts
 from grbcoh_jobs.search.interpolation import interpolation_taps
 from grbcoh_jobs.search.statistics import WEAKEST_POLARIZATION
@@ -21,7 +21,7 @@ DELAY_BAND_SAMPLES = 8
 
 
 @dataclass(frozen=True)
-class SkyTable:
+class SkyTable(Columns):
     """Delays are in samples of the trigger grid, and count from those of the grid's first point."""
 
     directions: np.ndarray
@@ -29,13 +29,6 @@ class SkyTable:
     delay_samples: np.ndarray
     delay_taps: np.ndarray
     probabilities: np.ndarray
-
-    def __getitem__(self, points: np.ndarray) -> SkyTable:
-        return SkyTable(*(getattr(self, column.name)[points] for column in fields(self)))
-
-    @classmethod
-    def joined(cls, tables: Sequence[SkyTable]) -> SkyTable:
-        return cls(*(np.concatenate([getattr(table, column.name) for table in tables]) for column in fields(cls)))
 
     def layout(self, circular: bool, doubts: np.ndarray | None = None) -> layouts.Layout:
         def by_detector(values: np.ndarray, dtype: type) -> np.ndarray:

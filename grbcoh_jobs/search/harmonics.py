@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -106,7 +106,6 @@ def with_harmonics(leads: TemplateSeries, peaks: Peaks, is_circular: bool) -> Co
         response=response,
     )
     kept = lead_snr**2 >= LEAST_LEAD_SHARE**2 * statistics.coherent_power(whole.basis, whole.snr[..., None])
-    columns = {each.name: getattr(whole, each.name)[kept] for each in fields(whole)}
-    columns["tested_as"] = np.arange(kept.sum() * detectors).reshape(-1, detectors)
+    tested_as = np.arange(kept.sum() * detectors).reshape(-1, detectors)
     series = _mixed(leads, peaks.templates[kept], seen[kept], detectors)
-    return Completed(Peaks(**columns), series, lead_snr[kept], seen["charge"][kept])
+    return Completed(replace(whole[kept], tested_as=tested_as), series, lead_snr[kept], seen["charge"][kept])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grbcoh_jobs import kernels
+from grbcoh_jobs.columns import Columns
 from grbcoh_jobs.kernels import layouts
 from grbcoh_jobs.search import statistics
 from grbcoh_jobs.search.bars import MAX_REFINEMENT_GAIN, Bars
@@ -17,7 +18,7 @@ from grbcoh_jobs.settings import SearchSettings
 
 
 @dataclass(frozen=True)
-class Peaks:
+class Peaks(Columns):
     """Candidates for the consistency tests, in order of template.
 
     ``samples`` are at the geocentre. ``trials`` and ``nearest_samples`` say where each peak arrives in each detector,

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
+from grbcoh_jobs.columns import Columns
 from grbcoh_jobs.settings import InjectionSettings
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.sky.sphere import displaced
@@ -24,7 +25,7 @@ OFFSETS_S, STEP_S = np.arange(-400, 401) / 16384, 1 / 16384
 
 
 @dataclass(frozen=True)
-class Sightlines:
+class Sightlines(Columns):
     """``gains`` turn the face-on plus polarisation into each detector's strain. Times are at the geocentre."""
 
     directions: np.ndarray
@@ -32,13 +33,6 @@ class Sightlines:
     inclinations_rad: np.ndarray
     gains: np.ndarray
     log_likelihoods: np.ndarray
-
-    def __getitem__(self, chosen: np.ndarray) -> Sightlines:
-        return Sightlines(*(getattr(self, each.name)[chosen] for each in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: list[Sightlines]) -> Sightlines:
-        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
 
 
 class Localisation:
@@ -113,4 +107,4 @@ class SightlineSampler:
             rounds.append(self._round(max_inclination_rad, rng))
             parts, log_sums, counts = zip(*rounds, strict=True)
             worth = float(1 / np.sum(normalised(np.array(log_sums)) ** 2 / counts))
-        return Sightlines.joined([*parts])[resampled(np.repeat(log_sums, KEPT), KEPT, rng)], worth
+        return Sightlines.joined(parts)[resampled(np.repeat(log_sums, KEPT), KEPT, rng)], worth
