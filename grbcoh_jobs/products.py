@@ -208,6 +208,21 @@ class Run:
         found = streams.sealed_events(self.analysis).read(self.files)
         return found["triggers"][0]
 
+    def ranked_event(self, preliminary: bool) -> dict[str, Any]:
+        """Its result without distances: against all slides, or if ``preliminary`` the short ones."""
+        from grbcoh_jobs.background.slides import slid_trials
+        from grbcoh_jobs.background.summary import trial_ranks
+        from grbcoh_jobs.injections.result import event_result
+
+        analysis = self.analysis
+        if preliminary:
+            statistic = self.files.read_arrays(paths.merged_triggers(0))["triggers"]["statistic"]
+            sources = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, [0]).sources
+        else:
+            stored = self.files.read_arrays(paths.BACKGROUND_TRIALS)
+            statistic, sources = trial_ranks(stored), stored["sources"]
+        return event_result(analysis, self.on_source_event(), statistic, sources, {})
+
     def source(self) -> dict[str, Any] | None:
         """The ``source`` node's summary, if the run has that node."""
         return self.files.read_json(paths.SOURCE) if self.analysis.settings.source.enabled else None

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from grbcoh_jobs import paths
-from grbcoh_jobs.background.summary import trial_ranks
-from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.alerts import alert_record, alert_text
 from grbcoh_jobs.source.summary import with_source
@@ -12,8 +10,7 @@ from grbcoh_jobs.source.summary import with_source
 
 def main(run: Run, stage: str) -> None:
     if stage == "background":
-        stored = run.files.read_arrays(paths.BACKGROUND_TRIALS)
-        result = event_result(run.analysis, run.on_source_event(), trial_ranks(stored), stored["sources"], {})
+        result = run.ranked_event(preliminary=False)
     else:
         result = run.files.read_json(paths.PRELIMINARY if stage == "preliminary" else paths.OPEN_BOX)
     if stage != "final":

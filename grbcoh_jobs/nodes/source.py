@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from grbcoh_jobs import paths
-from grbcoh_jobs.background.slides import slid_trials
-from grbcoh_jobs.background.summary import trial_ranks
-from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.sky.sphere import to_vectors
 from grbcoh_jobs.source.coinc import coinc_file
@@ -45,17 +42,6 @@ def heard_on_source(run: Run) -> list[Heard]:
     return [*map(Heard, whitened, run.whiteners, scales.tolist())]
 
 
-def _result(run: Run, preliminary: bool) -> dict[str, Any]:
-    analysis = run.analysis
-    if preliminary:
-        statistic = run.files.read_arrays(paths.merged_triggers(0))["triggers"]["statistic"]
-        sources = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, [0]).sources
-    else:
-        stored = run.files.read_arrays(paths.BACKGROUND_TRIALS)
-        statistic, sources = trial_ranks(stored), stored["sources"]
-    return event_result(analysis, run.on_source_event(), statistic, sources, {})
-
-
 def _warnings(run: Run) -> Iterator[str]:
     search = run.analysis.settings.search
     for ifo, is_left_out in zip(run.analysis.ifos, run.on_source_event()["left_out"], strict=True):
@@ -78,7 +64,7 @@ def _described(run: Run, posterior: Posterior, burst_samples: np.ndarray) -> tup
 
 
 def main(run: Run, preliminary: bool) -> None:
-    analysis, result, event = run.analysis, _result(run, preliminary), run.on_source_event()
+    analysis, result, event = run.analysis, run.ranked_event(preliminary), run.on_source_event()
     burst_samples, posterior = run.files.read_arrays(paths.SKY)["samples"], None
     why_not: str | None = "the event was not significant" + " against the short slides" * preliminary
     if is_significant(result, analysis.settings.source.p_below * (PRELIMINARY_MARGIN if preliminary else 1)):
