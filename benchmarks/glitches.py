@@ -61,9 +61,7 @@ def loudest_events(run: Run, glitches: list[Glitch], with_signal: bool) -> Itera
     def conditioned(index: int) -> list[TimeSeries]:
         signal: Signal = search.excerpts.signal(injections[index], approximant, search.templates)
         noise = search.excerpts.whitened(run.on_source_strain(*signal.span_gps))
-        glitches[index].put_into(
-            noise[index % len(noise)], injections["gps"][index] - LEAD_S, (settings.f_low_hz, settings.f_high_hz)
-        )
+        glitches[index].put_into(noise[index % len(noise)], injections["gps"][index] - LEAD_S, settings.band_hz)
         return search.excerpts.conditioned(
             noise, signal, with_signal * SIGNAL_SNR / float(np.linalg.norm(signal.optimal_snr))
         )[0]

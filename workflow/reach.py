@@ -37,7 +37,7 @@ class Outlook:
     @cached_property
     def _whiteners(self) -> list[Whitener]:
         search = self.settings.search
-        rate_hz, band_hz = search.sample_rate_hz, (search.f_low_hz, search.f_high_hz)
+        rate_hz, band_hz = search.sample_rate_hz, search.band_hz
         return [
             Whitener.from_psd(model_psd(ifo, self.run, 4, rate_hz), rate_hz, band_hz, 4) for ifo in self.network.ifos
         ]

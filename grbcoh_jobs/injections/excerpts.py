@@ -109,7 +109,7 @@ class Excerpts:
             )
         ]
         snrs = [
-            optimal_snr(series, whitener.inverse_asd(16) ** 2, (search.f_low_hz, search.f_high_hz))
+            optimal_snr(series, whitener.inverse_asd(16) ** 2, search.band_hz)
             for series, whitener in zip(strain, self.whiteners, strict=True)
         ]
         whitened = self.whitened([series.between(start_gps, end_gps) for series in strain])

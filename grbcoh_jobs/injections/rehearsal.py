@@ -28,7 +28,7 @@ def rehearsal_signals(analysis: Analysis, run: ObservingRun, rate_hz: int) -> di
         binary, "IMRPhenomD" if has_merger else "SpinTaylorT4", network, search.f_low_hz, rate_hz
     )
     snrs = [
-        optimal_snr(signal, 1 / model_psd(ifo, run, COLOUR_FILTER_S, rate_hz), (search.f_low_hz, search.f_high_hz))
+        optimal_snr(signal, 1 / model_psd(ifo, run, COLOUR_FILTER_S, rate_hz), search.band_hz)
         for ifo, signal in zip(analysis.ifos, signals, strict=True)
     ]
     scale = simulation.signal_snr / np.linalg.norm(snrs)

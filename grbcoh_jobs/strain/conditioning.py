@@ -73,7 +73,7 @@ def erase_on_source(series: TimeSeries, timeline: Timeline) -> None:
 
 
 def estimate_noise(strain: TimeSeries, timeline: Timeline, ifo: Ifo, settings: Settings) -> NoiseModel:
-    layout, band_hz = psd_layout(timeline, ifo, settings), (settings.search.f_low_hz, settings.search.f_high_hz)
+    layout, band_hz = psd_layout(timeline, ifo, settings), settings.search.band_hz
     psd = median_psd(strain, layout.segment_s, layout.starts_gps)
     if not np.all(psd[int(band_hz[0] * layout.segment_s) : int(band_hz[1] * layout.segment_s)] > 0):
         raise NotAnalysable(f"{ifo} has no noise in the band: its strain is mostly zeros; leave it out with --ifos")
