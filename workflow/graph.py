@@ -87,10 +87,14 @@ def _conditioned(analysis: Analysis, ifo: str, *datasets: str) -> list[str]:
     return analysis.conditioned_files(ifo, datasets) + [paths.receipt(ifo)] * bool(analysis.staging_folder)
 
 
-def _search_inputs(analysis: Analysis, *datasets: str) -> list[str]:
+def _network_inputs(analysis: Analysis, *datasets: str) -> list[str]:
     """``datasets`` are those of the conditioned strain that the node reads."""
     strain = (name for ifo in analysis.ifos for name in _conditioned(analysis, ifo, *datasets))
-    return [*_noise_and_sky(analysis), *strain, *_floor(analysis), *_odds(analysis)]
+    return [*_noise_and_sky(analysis), *strain]
+
+
+def _search_inputs(analysis: Analysis, *datasets: str) -> list[str]:
+    return [*_network_inputs(analysis, *datasets), *_floor(analysis), *_odds(analysis)]
 
 
 def _gather_nodes(
@@ -165,8 +169,7 @@ def _source(analysis: Analysis, name: str = paths.SOURCE) -> list[str]:
 def _source_nodes(analysis: Analysis, is_preliminary: bool) -> Iterator[Node]:
     if _source(analysis):
         background = paths.merged_triggers(0) if is_preliminary else paths.BACKGROUND_TRIALS
-        strain = (name for ifo in analysis.ifos for name in _conditioned(analysis, ifo, "whitened"))
-        inputs = [background, *streams.sealed_events(analysis).inputs(), *_noise_and_sky(analysis), *strain]
+        inputs = [background, *streams.sealed_events(analysis).inputs(), *_network_inputs(analysis, "whitened")]
         outputs = [paths.SOURCE, paths.SOURCE_SAMPLES, paths.SOURCE_MAP, paths.COINC]
         yield Node("source", "source_event", inputs, outputs, ("--preliminary",) * is_preliminary)
 
