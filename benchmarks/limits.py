@@ -15,7 +15,6 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.bank.region import holds_masses
 from grbcoh_jobs.bank.remnant import bright_templates
 from grbcoh_jobs.injections.efficiency import ladder_exclusion
-from grbcoh_jobs.injections.ladders import delay_to_on_source_s
 from grbcoh_jobs.injections.recovery import window_around
 from grbcoh_jobs.injections.sources import Source
 from grbcoh_jobs.nodes.inject import injection_search, off_and_on_source_ladders, source_tools
@@ -35,7 +34,7 @@ def ladder_errors(run: Run, set_name: str, count: int | None) -> str:
     search, errors, start_s = injection_search(run), run.analysis.settings.injections, time.process_time()
     tools, (_, on_source) = source_tools(run, search, set_name), off_and_on_source_ladders(run, search)
     drawn = run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
-    delays_s = [delay_to_on_source_s(run.analysis.timeline, gps) for gps in drawn["gps"]]
+    delays_s = [run.analysis.timeline.delay_to_on_source_s(gps) for gps in drawn["gps"]]
     sources = (Source(tools.matched(tools.make_signal(injection)), tools) for injection in drawn[:count])
     ladders, rng = np.array([*map(on_source.follow, sources, delays_s)]), np.random.default_rng(0)
     held = holds_masses(run.analysis.settings.bank, drawn).mean()

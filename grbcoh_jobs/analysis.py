@@ -97,6 +97,10 @@ class Timeline(Model):
         buffer_s = self.buffer_trials * self.trial_s
         return self.on_source_start_gps - buffer_s, self.on_source_start_gps + self.trial_s + buffer_s
 
+    def delay_to_on_source_s(self, gps: float) -> int:
+        """To the same place in the on-source window as a time has in its trial."""
+        return -int((gps - self.on_source_start_gps) // self.trial_s) * self.trial_s
+
 
 class Analysis(Model):
     """One burst's analysis. The settings hold the counts that the data allow, not those asked for.

@@ -82,9 +82,7 @@ class Excerpts:
     def window_in_trial(self, signal: Signal) -> Trials:
         """Moved into the signal's trial, since a trigger just outside the on-source window would be no event."""
         timeline, rate_hz = self._analysis.timeline, signal.whitened[0].rate_hz
-        trial_gps = (
-            signal.injection["gps"] - (signal.injection["gps"] - timeline.on_source_start_gps) % timeline.trial_s
-        )
+        trial_gps = timeline.on_source_start_gps - timeline.delay_to_on_source_s(signal.injection["gps"])
         start_gps = np.clip(window_around(signal).start_gps, trial_gps, trial_gps + timeline.trial_s - WINDOW_S)
         return Trials.single(round(start_gps * rate_hz) / rate_hz, WINDOW_S, len(signal.whitened))
 

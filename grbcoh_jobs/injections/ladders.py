@@ -12,7 +12,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Timeline
 from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched
 from grbcoh_jobs.injections.rungs import LADDER, RUNGS
 from grbcoh_jobs.injections.sources import Source
@@ -27,11 +26,6 @@ SATURATING_SNR, SATURATED_GAIN = 64, 1.1
 EDGE_RATIO = 1.1
 # Noise may favour any template that nearly matches; from this statistic on, only the very best can win.
 LOUD_STATISTIC, LOUD_SHORTLIST = 10, 6
-
-
-def delay_to_on_source_s(timeline: Timeline, gps: float) -> int:
-    """To the same place in the on-source window as a time has in its trial."""
-    return -int((gps - timeline.on_source_start_gps) // timeline.trial_s) * timeline.trial_s
 
 
 def climb(statistic_at: Callable[[float, bool], float]) -> dict[float, float]:

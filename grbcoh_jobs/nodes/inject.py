@@ -10,7 +10,7 @@ import numpy as np
 from grbcoh_jobs import paths
 from grbcoh_jobs.bank.region import region_around
 from grbcoh_jobs.bank.templates import spread_sample
-from grbcoh_jobs.injections.ladders import Ladders, delay_to_on_source_s
+from grbcoh_jobs.injections.ladders import Ladders
 from grbcoh_jobs.injections.recovery import InjectionSearch
 from grbcoh_jobs.injections.rungs import LADDER
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
@@ -66,7 +66,7 @@ def main(run: Run, set_name: str, part: int) -> None:
             # First, so that the waveforms which it uses owe nothing to the on-source.
             if chosen[row] % stride == 0 and not recovered[row]["vetoed"]:
                 ladders[row] = off_source.follow(source)
-            sealed[row] = on_source.follow(source, delay_to_on_source_s(analysis.timeline, injections["gps"][row]))
+            sealed[row] = on_source.follow(source, analysis.timeline.delay_to_on_source_s(injections["gps"][row]))
     stored = {"injections": injections, "recovered": np.array(recovered)}
     if settings.ladders:
         run.files.write_arrays(paths.sealed_ladders(set_name, part), ladders=sealed)
