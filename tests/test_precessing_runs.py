@@ -1,5 +1,7 @@
 """Runs with precessing templates: a placed bank and its check, and a user's bank from plan to open box."""
 
+import re
+
 import numpy as np
 import pytest
 from runs import assert_refused, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
@@ -43,6 +45,19 @@ def test_a_placed_bank_covers_what_the_aligned_one_loses(tmp_path, capsys):
     assert np.mean(placed < 0.15) < np.mean(drawn < 0.15) / 4
     reused = plan(tmp_path / "reused", *words, "--bank", folder / "work/bank/bank.h5")
     assert np.array_equal(Run.open(reused).bank(), bank)
+
+
+def test_the_plan_counts_what_precession_costs(tmp_path, capsys):
+    """Against the minutes of docs/performance.md: to prepare, for the background, and for injections."""
+
+    def minutes(precession):
+        plan(tmp_path / precession, "--grb", "190425A", *settings(bank__precession=precession))
+        line = re.search("CPU time.*", capsys.readouterr().out)[0]
+        return np.array(
+            [float(size) * (60 if unit == "h" else 1) for size, unit in re.findall(r"([\d.]+) (min|h)", line)]
+        )
+
+    assert minutes("true") / minutes("false") == pytest.approx([15.3 / 8.4, 85 / 56, 43 / 39], rel=0.2)
 
 
 @pytest.fixture

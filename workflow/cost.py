@@ -10,6 +10,7 @@ import numpy as np
 
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import trial_counts
+from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.bank.waveforms import has_sparse_form
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ SPINNING_BANK_S, FLOOR_S, CONDITION_S = 1.1e-3, 1.5e-4, 1.2e-3
 SPINNING_TEMPLATES_PER_LATTICE_ONE = 16
 # With the odds: weighing a template, and the share of a scan of the bank that fitting the noise takes.
 PRIOR_S, FIT_SHARE = 1.9e-4, 0.08
+# With precession: its share of a placed bank, and what one such template adds to placing it, and to its candidates.
+PRECESSING_SHARE, PRECESSING_BANK_S, PRECESSING_CANDIDATES = 0.33, 2e-3, 2
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,12 @@ class Cost:
     packed_background_s: float
     injections_s: float
     preparation_s: float = 0
+
+
+def _precessing_share(analysis: Analysis, user_bank: np.ndarray | None) -> float:
+    if user_bank is not None:
+        return float(np.mean(precesses(user_bank)))
+    return PRECESSING_SHARE * analysis.settings.bank.places_cones
 
 
 def bank_size(analysis: Analysis, sky_points: np.ndarray, user_bank: np.ndarray | None) -> int:
@@ -58,7 +67,8 @@ def bank_size(analysis: Analysis, sky_points: np.ndarray, user_bank: np.ndarray 
     inverse_psd = Network.at(analysis.ifos, analysis.trigger.gps).combined_inverse_psd(sky_points, inverse_psds)
     region = analysis.settings.bank
     spin_factor = 1 + SPINNING_TEMPLATES_PER_LATTICE_ONE * region.bh_spin_max * (region.mass1_max > region.ns_mass_max)
-    return round(estimate_bank_size(region, bins.astype(float), inverse_psd) * spin_factor)
+    aligned = estimate_bank_size(region, bins.astype(float), inverse_psd) * spin_factor
+    return round(aligned / (1 - _precessing_share(analysis, None)))
 
 
 def _data_s(analysis: Analysis) -> int:
@@ -75,30 +85,33 @@ def _candidates_s(analysis: Analysis, templates: int) -> float:
     return min(templates * rate * CANDIDATES_S, floored_s) * analysis.timeline.trial_s / 6
 
 
-def search_time_s(analysis: Analysis, templates: int, passes: int) -> float:
+def search_time_s(analysis: Analysis, templates: int, passes: int, precessing_share: float = 0) -> float:
     """Of all search nodes, less their start."""
     lightest, heaviest = analysis.chirp_mass_range
     spread_s = analysis.timeline.longest_template_s * (1 - (lightest / heaviest) ** (5 / 3))
     references = min(templates, 1 + REFERENCES_PER_TEMPLATE_SECOND * spread_s)
     filtering_s = passes * _data_s(analysis) * (templates * SCAN_S + references * REFERENCE_S)
-    in_gaussian_noise_s = filtering_s + trial_counts(analysis)["total"] * _candidates_s(analysis, templates)
+    candidates_s = _candidates_s(analysis, templates) * (1 + PRECESSING_CANDIDATES * precessing_share)
+    in_gaussian_noise_s = filtering_s + trial_counts(analysis)["total"] * candidates_s
     return in_gaussian_noise_s * (1 if analysis.simulated else REAL_NOISE_FACTOR)
 
 
 def estimate_cost(plan: Plan) -> Cost:
     analysis, settings = plan.analysis, plan.analysis.settings
     templates = bank_size(analysis, plan.patch.grid.points, plan.user_bank)
+    precessing_share = _precessing_share(analysis, plan.user_bank)
     sampled = 0 if plan.user_bank is None else int(np.sum(~has_sparse_form(plan.user_bank)))
     grouping_s = templates * GROUPING_S + sampled * SAMPLED_GROUPING_S
 
     def background_s(passes: int) -> float:
         starts_s = passes * (settings.bank.chunks * _data_s(analysis) * START_S + grouping_s)
-        return starts_s + search_time_s(analysis, templates, passes)
+        return starts_s + search_time_s(analysis, templates, passes, precessing_share)
 
     rates = np.add(INJECTION_S, np.multiply(LADDER_S, settings.injections.ladders))
     each_s = float(rates @ (1, analysis.timeline.longest_template_s, templates))
     parts = [len(part) for name in settings.injections.sets for _, part in analysis.injection_parts(name)]
-    per_template_s = SPINNING_BANK_S * bool(analysis.bank_bands) + FLOOR_S * bool(settings.search.empty_trial_share)
+    per_template_s = (SPINNING_BANK_S + PRECESSING_BANK_S * precessing_share) * bool(analysis.bank_bands)
+    per_template_s += FLOOR_S * bool(settings.search.empty_trial_share)
     per_template_s += (PRIOR_S + FIT_SHARE * _data_s(analysis) * SCAN_S) * settings.search.ranks_by_odds
     return Cost(
         background_s(len(analysis.long_slide_groups)),
