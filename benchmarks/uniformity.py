@@ -28,7 +28,7 @@ from grbcoh_jobs import paths
 
 PREPARING, SEARCHING = ("condition", "split"), ("fit", "search", "merge", "background", "open_box")
 SPAN_S, EDGE_S, SIDEREAL_DAY_S = 600, 75, 86164
-SMALL = settings({"data.span_s": SPAN_S, "search.coherent_threshold": 4.5, "bank.chunks": 1})
+SMALL = settings({"data.span_s": SPAN_S, "search.coherent_threshold": 4.5, "bank.chunks": 1, "source.enabled": "false"})
 UNSTEADY = settings(
     {"simulation.glitches_per_hour": 120, "simulation.drift_amplitude": 0.2, "simulation.drift_period_s": 170}
 )
