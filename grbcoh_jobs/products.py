@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from grbcoh_jobs.bank.chirps import ChirpRecogniser
     from grbcoh_jobs.search.engine import CoherentSearch
     from grbcoh_jobs.search.odds import OddsModel
-    from grbcoh_jobs.settings import Ifo, SearchSettings
+    from grbcoh_jobs.settings import BankSettings, Ifo, SearchSettings
     from grbcoh_jobs.sky.grid import SkyGrid
     from grbcoh_jobs.sky.network import Network
 
@@ -68,6 +68,13 @@ class Run:
         shared = self.analysis.shared_bank
         files = replace(self.files, run_id=shared.run_id) if shared else self.files
         return files.read_arrays(self.analysis.bank_file)["templates"]
+
+    def region_of(self, bank: np.ndarray) -> BankSettings:
+        """Of the run's own bank."""
+        from grbcoh_jobs.bank.region import region_around
+
+        settings = self.analysis.settings.bank
+        return region_around(bank, settings) if self.analysis.bank_file == paths.USER_BANK else settings
 
     def network_inverse_psd(self, length_s: int) -> np.ndarray:
         """At multiples of ``1 / length_s`` Hz from 0; ``length_s`` is a multiple of 8."""

@@ -347,7 +347,9 @@ class PopulationSettings(Model):
         "nsbh_aligned": Kind(share=0.25, primary=_HOLE, secondary=_COMPANION, em_bright=True, aligned_spins=True),
     }
     flat_share: float = setting(0.1, "Share of signals that is spread evenly over the templates", ge=0.001, le=1)
-    precessing_weight: float = setting(3, "Added to each precessing template, in mean templates' weights", ge=0, le=100)
+    precessing_weight: float = setting(
+        3, "Mean weight added to a precessing template, in mean templates' weights", ge=0, le=100
+    )
     inclination_max_deg: float = setting(30, "Largest angle from either pole", ge=0, le=90)
     cosmology: Cosmology = setting("Planck15", "Redshifts the kinds' masses; with `none` they are the detector's")
 

@@ -95,7 +95,10 @@ def test_precessing_templates_get_their_added_weight(tmp_path, users_bank):
             read_arrays(run_here(folder, only=("condition", "prior")), paths.TEMPLATE_PRIOR)["template_terms"]
         )
 
-    assert shares(4) == pytest.approx(shares(0) / 4 + np.array([1, 1, 0, 1]), rel=1e-4)
+    added = shares(4) - shares(0) / 4
+    assert [added.sum(), added[2]] == pytest.approx([3, 0], abs=1e-4)
+    # A tenth is spread evenly, and the rest by what each finds in the region around the user's bank.
+    assert 0.0999 < added[[0, 1, 3]].min() < 0.9
 
 
 @pytest.mark.parametrize("across", [0.9, np.nan])

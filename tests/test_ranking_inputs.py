@@ -1,5 +1,7 @@
 """What the odds take from outside a trigger: the population, and each detector's tail. And how deep they reach."""
 
+import lal
+import lalsimulation
 import numpy as np
 import pytest
 from reference import lal_template
@@ -10,9 +12,11 @@ from scipy import stats
 from grbcoh_jobs.background.depth import dominant_stretches
 from grbcoh_jobs.background.significance import design_effect, design_effects, significance
 from grbcoh_jobs.background.tail_fit import fit_tail, template_classes
-from grbcoh_jobs.bank.templates import chirp_mass, make_bank
+from grbcoh_jobs.bank.precessing_signals import PRECESSING, as_templates, source_arguments
+from grbcoh_jobs.bank.templates import chirp_mass, make_bank, tilted
 from grbcoh_jobs.injections.population import distance_range_mpc
-from grbcoh_jobs.injections.prior import template_prior, volumes_found
+from grbcoh_jobs.injections.prior import template_prior
+from grbcoh_jobs.injections.template_volumes import volumes_found, volumes_rescued
 from grbcoh_jobs.report.background_plots import false_alarms
 from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.search.tails import HIGHEST_KNEE, rarity
@@ -60,6 +64,48 @@ def test_templates_are_weighed_by_the_population_that_is_asked_for():
     assert np.cumsum(prior.shares - flat / len(masses)) / (1 - flat) == pytest.approx(
         np.cumsum(expected) / expected.sum(), abs=0.03
     )
+
+
+def cones(*binaries):
+    """From masses, the spin along the orbit's axis and across it, and degrees from face-on."""
+    mass1, mass2, along, across, inclination_deg = np.transpose(binaries)
+    drawn = np.zeros(len(binaries), PRECESSING)
+    drawn["twin"] = make_bank(mass1, mass2, along, f_lower_hz=40, approximant="IMRPhenomXAS")
+    drawn["in_plane_spin"], drawn["inclination_rad"] = across, np.radians(inclination_deg)
+    return drawn
+
+
+def lal_volume(signal):
+    """From the mean squared SNR over the azimuth and the polarisation."""
+    powers, signal = [], signal.copy()
+    for signal["phi_rad"] in np.arange(6) * np.pi / 3:
+        model = 1 / 8, 40, 1000, 40, lal.CreateDict(), lalsimulation.IMRPhenomXP
+        both = lalsimulation.SimInspiralChooseFDWaveform(*source_arguments(signal), *model)
+        powers += [np.sum(np.abs(1e21 * each.data.data[BINS]) ** 2 * NOISE[1]) for each in both]
+    return np.mean(powers) ** 1.5
+
+
+def test_a_precessing_template_rescues_the_volume_that_lal_gives_its_signal():
+    """Wide cones are faint from a jet's direction. The last signal is matched by an aligned template."""
+    drawn = cones(
+        *[(8, 1.2, 0.3, 0.8, 25), (14, 1.2, -0.3, 0.8, 20), (18, 1.6, 0.1, 0.7, 155), (24, 3, 0.4, 0.8, 29)],
+        (6, 1.3, 0.5, 0.05, 10),
+    )
+    own = as_templates(drawn)
+    rescued = volumes_rescued(own, drawn["twin"][-1:], drawn, 0.97, *NOISE)
+    expected = np.array([*map(lal_volume, drawn[:-1])])
+    assert expected.max() > 10 * expected.min()
+    assert rescued / rescued.sum() == pytest.approx([*expected / expected.sum(), 0], rel=0.15)
+    assert volumes_rescued(own, own[:0], drawn, 0.97, *NOISE).all()
+
+
+def test_precessing_templates_that_rescue_nothing_share_their_weight_evenly():
+    """The settings' region has no black holes."""
+    drawn = cones((14, 1.2, -0.3, 0.8, 0), (18, 1.6, 0.1, 0.7, 0))
+    bank = np.append(as_templates(drawn), tilted(drawn["twin"]))
+    chosen = Settings(bank={"mass1_max": 2}, population={"kinds": {}, "precessing_weight": 2})
+    prior = template_prior(bank, chosen, lambda each: np.ones(len(each)), *NOISE)
+    assert prior.shares == pytest.approx(np.array([3, 3, 1, 1]) / 8)
 
 
 def test_templates_are_classed_by_their_length():

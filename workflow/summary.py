@@ -100,7 +100,7 @@ def _describe_ranking(settings: Settings) -> str:
     ]
     flat = f"{population.flat_share if kinds else 1:.0%} anywhere in the bank"
     if settings.bank.precession and population.precessing_weight:
-        flat += f", and {population.precessing_weight:g} mean templates' weight more in each precessing one"
+        flat += f", and {population.precessing_weight:g} mean templates' weight more in the average precessing one"
     return f"odds of a signal, expecting {', '.join([*kinds, flat])}; one detector can make an event"
 
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from grbcoh_jobs.bank.embedding import Embedding
 from grbcoh_jobs.bank.nearness import Sketcher
-from grbcoh_jobs.bank.precessing_signals import as_templates, draw_masses, with_tilted_spins
-from grbcoh_jobs.bank.remnant import bright_templates
-from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.bank.precessing_signals import as_templates, draw_to_cover
 from grbcoh_jobs.settings import BankSettings, SearchSettings
 
 # Signals are drawn from the whole region, so a template must earn the same share of it in every band. Rounds double.
@@ -48,13 +46,7 @@ def _greedy_cover(covering: np.ndarray, least: int) -> tuple[list[int], np.ndarr
 
 
 def _probes(region: BankSettings, band: tuple[float, float], f_low_hz: float, count: int, seed: int) -> np.ndarray:
-    binaries = draw_masses(region, f_low_hz, count, rng := np.random.default_rng([1, seed]))
-    drawn = with_tilted_spins(
-        region, binaries[np.digitize(chirp_mass(binaries["mass1"], binaries["mass2"]), band) == 1], rng
-    )
-    if region.em_bright:
-        drawn = drawn[bright_templates(drawn["twin"], region.ns_mass_max, region.em_bright_redshift)]
-    return drawn
+    return draw_to_cover(region, f_low_hz, count, np.random.default_rng([1, seed]), band)
 
 
 def place_precessing(

@@ -8,7 +8,8 @@ import numpy as np
 
 from grbcoh_jobs.bank.precession import HEARD_HZ, openings_and_rates
 from grbcoh_jobs.bank.region import draw_signals
-from grbcoh_jobs.bank.templates import TEMPLATE, tilted
+from grbcoh_jobs.bank.remnant import bright_templates
+from grbcoh_jobs.bank.templates import TEMPLATE, chirp_mass, tilted
 from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
 from grbcoh_jobs.settings import BankSettings
 
@@ -40,6 +41,18 @@ def with_tilted_spins(region: BankSettings, binaries: np.ndarray, rng: np.random
 
 def draw_precessing(region: BankSettings, f_low_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
     return with_tilted_spins(region, draw_masses(region, f_low_hz, 20 * count, rng)[:count], rng)
+
+
+def draw_to_cover(
+    region: BankSettings, f_low_hz: float, count: int, rng: np.random.Generator, band: tuple[float, float] = (0, np.inf)
+) -> np.ndarray:
+    """Those of so many binaries that a bank's precessing templates are for, in a band of chirp mass."""
+    binaries = draw_masses(region, f_low_hz, count, rng)
+    in_band = np.digitize(chirp_mass(binaries["mass1"], binaries["mass2"]), band) == 1
+    drawn = with_tilted_spins(region, binaries[in_band], rng)
+    if region.em_bright:
+        drawn = drawn[bright_templates(drawn["twin"], region.ns_mass_max, region.em_bright_redshift)]
+    return drawn
 
 
 def draw_wide_cones(f_low_hz: float, count: int) -> np.ndarray:

@@ -2,36 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from grbcoh_jobs.bank.embedding import Embedding
-from grbcoh_jobs.bank.nearness import Sketcher
+from grbcoh_jobs.bank.precessing_signals import draw_to_cover
 from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.bank.region import templates_of
-from grbcoh_jobs.bank.templates import chirp_mass, tilted
-from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
-from grbcoh_jobs.bank.waveforms import has_sparse_form
+from grbcoh_jobs.bank.templates import tilted
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.cosmology import redshift, redshifted
 from grbcoh_jobs.injections.population import draw_bodies, is_bright
-from grbcoh_jobs.settings import Kind, Settings
+from grbcoh_jobs.injections.template_volumes import volumes_found, volumes_rescued
+from grbcoh_jobs.settings import BankSettings, Kind, Settings
 
 # Of each kind, one binary is drawn for this many templates.
 TEMPLATES_PER_BINARY, FEWEST_BINARIES, MOST_BINARIES = 3, 10_000, 200_000
 FOUND_SNR = 7.5
-# Binaries meet the templates of their band of chirp mass, and of a margin around it.
-BAND_RATIO, MARGIN_RATIO, TYPICAL_TEMPLATES = 1.2, 1.05, 1500
-# A binary is shared among its nearest templates, each by exp(-sharpness x mismatch). Noise shares it out at a sharpness
-# of about the squared SNR; less also smooths over the scatter of the draws.
-NEIGHBOURS, SHARPNESS = 24, 30
-
-# From signals to their nearest templates' mismatches and indices.
-Nearest = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -78,76 +66,19 @@ def found_signals(
     return precessing, reach_mpc**3 / np.sum(reach_mpc**3)
 
 
-def _with_sparse_form(templates: np.ndarray) -> np.ndarray:
-    """Other models differ by far less than a population is known to."""
-    templates = tilted(templates)
-    templates["approximant"][~has_sparse_form(templates)] = b"IMRPhenomD"
-    return templates
+def _binaries_for(templates: int) -> int:
+    return int(np.clip(templates // TEMPLATES_PER_BINARY, FEWEST_BINARIES, MOST_BINARIES))
 
 
-def _nearest_aligned(embedding: Embedding, templates: np.ndarray) -> Nearest:
-    tree, neighbours = KDTree(embedding.coordinates(templates)), np.arange(min(NEIGHBOURS, len(templates))) + 1
-
-    def nearest(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        distances, indices = tree.query(embedding.coordinates(signals), neighbours)
-        return distances**2, indices
-
-    return nearest
-
-
-def _nearest_with_cones(embedding: Embedding, templates: np.ndarray) -> Nearest:
-    sketch = Sketcher(embedding)
-    sketches = sketch(templates)
-
-    def nearest(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cosines = np.linspace(np.cos(MAX_INCLINATION_RAD), 1, len(signals) + 2)[1:-1]
-        mismatches, indices = sketch.nearest(sketch(signals, np.arccos(cosines)), sketches, NEIGHBOURS)
-        return mismatches.astype(float), indices.clip(0)
-
-    return nearest
-
-
-def volumes_found(
-    bank: np.ndarray,
-    kinds: Mapping[str, tuple[np.ndarray, np.ndarray]],
-    frequencies_hz: np.ndarray,
-    inverse_psd: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """For each kind's signals and volumes, what each template finds of them. A mismatch costs its volume.
-
-    Where no template precesses, a signal counts as its aligned-spin twin.
-    """
-    bank, masses = _with_sparse_form(bank), chirp_mass(bank["mass1"], bank["mass2"])
-    found, low, high = (
-        {name: np.zeros(len(bank)) for name in kinds},
-        masses.min() / MARGIN_RATIO,
-        masses.max() * MARGIN_RATIO,
-    )
-    edges = np.geomspace(low, high, int(np.log(high / low) / np.log(BAND_RATIO)) + 2)
-    bands = {
-        name: np.searchsorted(edges, chirp_mass(each["mass1"], each["mass2"])) - 1 for name, (each, _) in kinds.items()
-    }
-    for band, (low, high) in enumerate(pairwise(edges)):
-        near = np.flatnonzero((masses >= low / MARGIN_RATIO) & (masses <= high * MARGIN_RATIO))
-        signals = {name: _with_sparse_form(each[bands[name] == band]) for name, (each, _) in kinds.items()}
-        if not len(near) or not any(map(len, signals.values())):
-            continue
-        has_cones = precesses(bank[near]).any()
-        for each in signals.values():
-            each["in_plane_spin"] *= has_cones
-        typical = [
-            each[:: len(each) // TYPICAL_TEMPLATES + 1] for each in (bank[near], np.concatenate([*signals.values()]))
-        ]
-        embedding = Embedding(frequencies_hz, inverse_psd, np.concatenate(typical))
-        nearest_to = (_nearest_with_cones if has_cones else _nearest_aligned)(embedding, bank[near])
-        for name in (name for name, each in signals.items() if len(each)):
-            mismatches, nearest = nearest_to(signals[name])
-            weights = np.exp(-SHARPNESS * (mismatches - mismatches[:, :1]))
-            volumes = kinds[name][1][bands[name] == band] * np.maximum(1 - mismatches[:, 0], 0) ** 3
-            found[name] += np.bincount(
-                near[nearest].ravel(), (weights * (volumes / weights.sum(axis=1))[:, None]).ravel(), len(bank)
-            )
-    return found
+def rescuers_shares(
+    templates: np.ndarray, aligned: np.ndarray, region: BankSettings, settings: Settings, *noise: np.ndarray
+) -> np.ndarray:
+    """By what each finds of the region's precessing signals that ``aligned`` ones miss; even, if they find none."""
+    count, flat_share = _binaries_for(len(templates) + len(aligned)), settings.population.flat_share
+    drawn = draw_to_cover(region, settings.search.f_low_hz, count, np.random.default_rng(1))
+    rescued = volumes_rescued(templates, aligned, drawn, region.min_match, *noise)
+    even = np.full(len(templates), 1 / len(templates))
+    return flat_share * even + (1 - flat_share) * rescued / rescued.sum() if rescued.any() else even
 
 
 def template_prior(
@@ -156,12 +87,13 @@ def template_prior(
     snr_at_1_mpc: Callable[[np.ndarray], np.ndarray],
     frequencies_hz: np.ndarray,
     inverse_psd: np.ndarray,
+    region: BankSettings | None = None,
 ) -> TemplatePrior:
-    """A kind counts by its share times the part of it that the bank covers, so no edge of the bank inherits it all."""
-    population, count = (
-        settings.population,
-        int(np.clip(len(bank) // TEMPLATES_PER_BINARY, FEWEST_BINARIES, MOST_BINARIES)),
-    )
+    """A kind counts by its share times the part of it that the bank covers, so no edge of the bank inherits it all.
+
+    ``region`` is the bank's, if it is not the settings'.
+    """
+    population, count, has_cone = settings.population, _binaries_for(len(bank)), precesses(bank)
     shares = {name: kind.share for name, kind in population.kinds.items() if kind.share}
     kinds = {name: found_signals(name, settings, snr_at_1_mpc, count) for name in shares}
     found = volumes_found(bank, kinds, frequencies_hz, inverse_psd)
@@ -169,5 +101,8 @@ def template_prior(
     for name, share in shares.items():
         weights += (1 - population.flat_share) * share / sum(shares.values()) * found[name]
     # The kinds may hold few wide cones, but whoever adds templates for them expects some.
-    weights += population.precessing_weight * weights.mean() * precesses(bank)
+    if added := population.precessing_weight * weights.mean() * has_cone.sum():
+        weights[has_cone] += added * rescuers_shares(
+            bank[has_cone], bank[~has_cone], region or settings.bank, settings, frequencies_hz, inverse_psd
+        )
     return TemplatePrior(weights / weights.sum(), {name: float(each.sum()) for name, each in found.items()})

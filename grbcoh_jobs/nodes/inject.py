@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from grbcoh_jobs import paths
-from grbcoh_jobs.bank.region import region_around
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.injections.ladders import Ladders
 from grbcoh_jobs.injections.recovery import InjectionSearch
@@ -31,7 +30,7 @@ def injection_search(run: Run) -> InjectionSearch:
 
 def source_tools(run: Run, search: InjectionSearch, set_name: str) -> SourceTools:
     settings, bank, is_users = run.analysis.settings, search.templates, run.analysis.bank_file == paths.USER_BANK
-    region = region_around(bank, settings.bank) if is_users else settings.bank
+    region = run.region_of(bank)
     is_sparse = is_users and len(bank) < FEWEST_FOR_DENSE
     return SourceTools(
         partial(search.signal, approximant=settings.injections.sets[set_name].approximant),

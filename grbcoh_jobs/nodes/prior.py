@@ -21,7 +21,7 @@ def main(run: Run) -> None:
         placed["ra_deg"], placed["dec_deg"] = to_ra_dec_deg(np.resize(sky_samples, (len(placed), 3)))
         return np.linalg.norm(inspiral_snrs(placed, run.network, run.whiteners, settings.search), axis=1)
 
-    prior = template_prior(bank, settings, snr_at_1_mpc, *run.network_noise())
+    prior = template_prior(bank, settings, snr_at_1_mpc, *run.network_noise(), region=run.region_of(bank))
     terms = np.zeros(bank["id"].max() + 1, np.float32)
     terms[bank["id"]] = prior.terms
     run.files.write_arrays(paths.TEMPLATE_PRIOR, template_terms=terms, covered_json=json.dumps(prior.covered))

@@ -7,13 +7,13 @@ import numpy as np
 from grbcoh_jobs import paths
 from grbcoh_jobs.bank import verification
 from grbcoh_jobs.bank.precessing_signals import draw_precessing
-from grbcoh_jobs.bank.region import dark_share, draw_signals, region_around
+from grbcoh_jobs.bank.region import dark_share, draw_signals
 from grbcoh_jobs.products import Run
 
 
 def main(run: Run) -> None:
     settings, bank, rng = run.analysis.settings, run.bank(), np.random.default_rng(0)
-    region = region_around(bank, settings.bank) if run.analysis.bank_file == paths.USER_BANK else settings.bank
+    region = run.region_of(bank)
     matchers = verification.matchers_by_kind(bank, run.network_inverse_psd(verification.LENGTH_S), settings.search)
     signals = draw_signals(region, settings.search.f_low_hz, region.verify_signals, rng)
     precessing = draw_precessing(region, settings.search.f_low_hz, region.verify_precessing, rng)
