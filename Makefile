@@ -67,4 +67,5 @@ validate-odds: install
 
 validate-precession: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.precession --out runs/precession
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.uniformity --out runs/precession/uniformity --precession
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.uniformity --out runs/precession/uniformity --precession \
+		--runs 100 --cases real-H1L1 real-H1L1-moved simulated-H1L1V1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -16,14 +17,18 @@ from benchmarks import volumes
 from benchmarks.ranking import Ranked, ratio
 from benchmarks.validate import settings
 from benchmarks.volumes import ALL_NSBH
+from grbcoh_jobs import paths
 from grbcoh_jobs.bank import precessing_signals, verification
 from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.injections.population import is_bright
+from grbcoh_jobs.injections.prior import rescuers_shares
+from grbcoh_jobs.nodes import prior
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.checks import describe_precession
 
 CASE = volumes.CASES[0]
-VARIANTS = ("with", "without")
+# The last is the aligned bank with the prior of the first, which tells the harmonics' gain from the prior's.
+VARIANTS = ("with", "without", "weighted")
 SETS = {ALL_NSBH: 1000, "nsbh": 200, "nsbh_aligned": 100, "bns": 100}
 TIME_DOMAIN_RATE_HZ, START_FRACTION = 4096, 0.9
 
@@ -69,12 +74,30 @@ def _bank_without(bank: Path, path: Path) -> Path:
     return path
 
 
+def _weigh_for_precession(run: Run, precessing_share: float) -> None:
+    """The aligned templates that come nearest to the signals get the weight that precessing ones would."""
+    prior.main(run)
+    stored, bank, everything = run.files.read_arrays(paths.TEMPLATE_PRIOR), run.bank(), run.analysis.settings
+    added, terms = everything.population.precessing_weight * precessing_share, stored["template_terms"]
+    shares = rescuers_shares(bank, bank, everything.bank, everything, *run.network_noise())
+    terms[bank["id"]] = np.log((np.exp(terms[bank["id"]]) + added * len(bank) * shares) / (1 + added))
+    run.files.write_arrays(paths.TEMPLATE_PRIOR, **stored)
+
+
+def _timed_background(run: Run) -> dict[str, np.ndarray]:
+    start_s = time.process_time()
+    return volumes.background(run, keeps_all=False) | {"cpu_s": np.array(time.process_time() - start_s)}
+
+
 def _background(variant: str, args: argparse.Namespace, bank: Path) -> None:
     folder = args.out / CASE.name
-    own = bank if variant == "with" else _bank_without(bank, args.out / "aligned-bank.h5")
+    own = bank if variant == "with" else _bank_without(bank, args.out / f"{variant}-bank.h5")
     words = [*CASE.words(args.out, args.samples), "--bank", str(own), *settings({"bank.precession": "true"})]
+    if variant == "weighted" and not (folder / variant / paths.FLOOR).exists():
+        precessing_share = float(np.mean(precesses(Run.open(args.out / "bank").bank())))
+        _weigh_for_precession(volumes.run_kinds(folder / variant, words, ("condition",)), precessing_share)
     run = volumes.run_kinds(folder / variant, words, ("condition", "prior", "fit", "floor"))
-    volumes.kept(folder / f"{variant}.npz", partial(volumes.background, run, keeps_all=False))
+    volumes.kept(folder / f"{variant}.npz", partial(_timed_background, run))
 
 
 def _signals(name: str, args: argparse.Namespace) -> None:
@@ -103,9 +126,12 @@ def _gain(folder: Path, name: str, chosen: np.ndarray | None = None) -> str:
     stored, counted = np.load(folder / f"inj-{name}.npz"), slice(None) if chosen is None else chosen
     at_snr_1 = ((stored["injections"]["distance_mpc"] * np.linalg.norm(stored["optimal_snr"], axis=1)) ** 3)[counted]
     ceiling = 1 / np.average(stored["without_match"][counted] ** 3, weights=at_snr_1)
-    with_cones, without = ([Ranked(folder, variant, chosen=chosen)] for variant in VARIANTS)
+    with_cones, without, weighted = ([Ranked(folder, variant, chosen=chosen)] for variant in VARIANTS)
     volume, distance = ratio(with_cones, without, name), ratio(with_cones, without, name, 1 / 3, digits=3)
-    return f"{len(at_snr_1):>5} signals   volume {volume}   ceiling {ceiling:.2f}   distance {distance}"
+    return (
+        f"{len(at_snr_1):>5} signals   volume {volume}   distance {distance}   "
+        f"volume at the same prior {ratio(with_cones, weighted, name)}   ceiling {ceiling:.2f}"
+    )
 
 
 def main() -> None:
@@ -121,7 +147,9 @@ def main() -> None:
         list(pool.map(partial(_signals, args=args), [*SETS, *MODELS]))
     for model in MODELS:
         print(f"{model}: {describe_precession(dict(np.load(folder / f'{model}.npz')))}")
-    print("thresholds:", *(f"{Ranked(folder, variant).thresholds[0]:.2f} {variant}" for variant in VARIANTS))
+    for variant in VARIANTS:
+        cpu_min = np.load(folder / f"{variant}.npz")["cpu_s"] / 60
+        print(f"{variant}: threshold {Ranked(folder, variant).thresholds[0]:.2f}, background in {cpu_min:.1f} CPU min")
     for name in SETS:
         print(f"{name:<30}{_gain(folder, name)}")
     ns_mass_max = Run.open(args.out / "bank").analysis.settings.bank.ns_mass_max
