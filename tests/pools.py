@@ -127,6 +127,10 @@ class Pool:
         assert done.returncode == status, done.stdout + done.stderr
         return done.stdout + done.stderr
 
+    def current_programs(self):
+        """Their folder is the tool's one line of output; on a fresh machine the installer's messages follow it."""
+        return self.tool("current").splitlines()[0]
+
     def run(self, *words, **options):
         return self.tool("run", *words, **options)
 

@@ -61,7 +61,7 @@ def strain_files(kind, folder):
 @pytest.fixture(scope="module", params=["23", "current"])
 def job_ad(request, pool):
     """The ad of a node's job, from its submit file and its variables in the DAG."""
-    program = "condor_submit" if request.param == "23" else f"{pool.tool('current').split()[-1]}/condor_submit"
+    program = "condor_submit" if request.param == "23" else f"{pool.current_programs()}/condor_submit"
     series = int(re.search(r"CondorVersion: (\d+)", pool.run(program.replace("_submit", "_version")))[1])
     assert series >= {"23": 23, "current": 25}[request.param]
 
