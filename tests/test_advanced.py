@@ -9,7 +9,7 @@ from scenes import GPS, Scene
 from scipy import fft, stats
 
 from grbcoh_jobs.bank.region import dark_share
-from grbcoh_jobs.bank.remnant import bright_templates
+from grbcoh_jobs.bank.remnant import bright_templates, leaves_disc
 from grbcoh_jobs.bank.templates import chirp_mass, make_bank
 from grbcoh_jobs.bank.waveforms import make_waveform
 from grbcoh_jobs.kernels.fft import inverse_fft, real_fft
@@ -87,6 +87,16 @@ def test_precession_costs_match(spinning):
 def test_a_placed_bank_serves_another_burst(spinning, tmp_path):
     folder = plan(tmp_path / "run", "--grb", "180116A", "--bank", spinning / "work/bank/bank.h5")
     assert np.array_equal(Run.open(folder).bank(), Run.open(spinning).bank())
+
+
+def test_discs_are_those_of_pycbcs_solver():
+    from pycbc.conversions import remnant_mass_from_mass1_mass2_spherical_spin_eos
+
+    star, hole, spin, tilt_rad = np.random.default_rng(0).uniform([1, 2.9, 0, 0], [2.8, 12, 0.999, np.pi], (3000, 4)).T
+    tilt_rad[:300], spin[300:350] = np.resize([0, np.pi / 2, np.pi], 300), 0
+    expected = remnant_mass_from_mass1_mass2_spherical_spin_eos(hole, star, spin, tilt_rad, eos="2H") > 0
+    assert 0.1 < expected.mean() < 0.9
+    assert np.array_equal(leaves_disc(star, hole, spin, tilt_rad, ns_mass_max=2.8), expected)
 
 
 def test_remnant_discs():
