@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import lal
 import lalsimulation
@@ -80,6 +81,11 @@ def is_initial_era(gps: float) -> bool:
 
 def model_psd(ifo: str, run: ObservingRun, length_s: int, rate_hz: int) -> np.ndarray:
     """One-sided PSD, in `STRAIN_UNIT` squared per Hz, at multiples of ``1 / length_s`` Hz up to the Nyquist."""
+    return _model_psd(ifo, run, length_s, rate_hz).copy()
+
+
+@lru_cache(maxsize=32)
+def _model_psd(ifo: str, run: ObservingRun, length_s: int, rate_hz: int) -> np.ndarray:
     curves = RUNS[run]
     name = (
         "SimNoisePSD"
