@@ -1,13 +1,15 @@
 """Real events, through the planner and the jobs."""
 
 import pytest
-from runs import plan, read_arrays, read_json, run_here, write_bank
+from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 
 from grbcoh.data.banks import read_bank
 from grbcoh_jobs.settings import BankSettings
 
 
 def result(folder, strain, *words):
+    """Without the posterior, which has tests of its own."""
+    words = *words, *settings(source__enabled="false")
     return read_json(
         run_here(plan(folder, "--strain", *strain, "--allow-short-data", "--open-box", *words)),
         "results/open-box.json",

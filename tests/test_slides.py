@@ -88,7 +88,7 @@ def test_slid_trigger_reports_each_detectors_true_time():
 
 
 def test_loud_on_source_signal_leaves_the_background_unchanged(tmp_path):
-    words = [*tiny_run(tmp_path), "--open-box"]
+    words = [*tiny_run(tmp_path), "--open-box", *settings(source__enabled="false")]
     quiet = run_here(plan(tmp_path / "quiet", *words))
     signal = settings(simulation__signal_snr=300, simulation__signal_mass1=4, simulation__signal_mass2=2.5)
     loud = run_here(plan(tmp_path / "loud", *words, *signal))
