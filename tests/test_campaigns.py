@@ -134,6 +134,7 @@ def test_a_campaign_skips_bursts_of_short_reach(tmp_path, capsys):
     assert [grbcoh(*words, reach, "--out", tmp_path / "none") for reach in (1000, "nan", -1)] == [3, 2, 2]
 
 
+@pytest.mark.slow
 def test_empty_on_sources_are_in_the_tables_for_a_paper(tmp_path):
     (table := tmp_path / "bursts.csv").write_text(
         "name,gps,ra,dec,error\nfirst_a,969675607,223,-28.5,0\nsecond,969695607,10,40,0\nthird,969715607,10,40,0\n"

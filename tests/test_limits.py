@@ -174,6 +174,7 @@ def test_an_empty_on_source_gives_both_distances(tmp_path):
     assert np.all(api.load(folder).injections("nsbh")["redshift"] == 0)
 
 
+@pytest.mark.slow
 def test_a_loud_event_leaves_the_curve_its_plateau(tmp_path):
     signal = settings(simulation__signal_snr=25, simulation__signal_mass1=14, simulation__signal_mass2=12)
     result, _ = opened(one_template_run(tmp_path, *signal))
@@ -183,6 +184,7 @@ def test_a_loud_event_leaves_the_curve_its_plateau(tmp_path):
     assert limit["mpc"]["90"] > limit["mpc"]["50"] / 2
 
 
+@pytest.mark.slow
 def test_a_gate_in_the_on_source_costs_its_share_of_signals_and_is_named(tmp_path):
     (gates := tmp_path / "gates.txt").write_text(f"{GPS - 2} 0.8 0\n")
     folder = one_template_run(tmp_path, "--gates", f"L1:{gates}")

@@ -139,6 +139,7 @@ def noise():
     return scene, scene.whitened(), scene.slid_trials(lead_s=20, slides=40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cone", ["narrow", "wide"])
 def test_the_charge_takes_back_what_noise_gains_from_the_freedom(noise, cone):
     scene, whitened, trials = noise
@@ -165,6 +166,7 @@ def test_the_tests_of_a_sum_of_harmonics_follow_the_chi_squared_distribution(noi
     assert tests.template_bank(*arguments).mean() == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 def test_triggers_owe_nothing_to_the_rest_of_the_bank(noise):
     scene, whitened, trials = noise
     rng, search = np.random.default_rng(0), scene.search(ranking="likelihood", coherent_threshold=4.5)

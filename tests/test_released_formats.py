@@ -52,6 +52,7 @@ def assert_finishes_as_the_release_did(folder):
     assert ours["trigger"]["reweighted_snr"] == pytest.approx(theirs["trigger"]["reweighted_snr"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_half_run_of_format_1_resumes_and_extends(tmp_path, capsys):
     folder = half_run(tmp_path / "run")
     unfinished = {folder / name for node in RunFolder.open(folder).unfinished_nodes() for name in node.outputs}

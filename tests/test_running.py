@@ -108,6 +108,7 @@ def test_the_box_stays_closed_until_it_is_opened(copy, capsys):
     assert opened and read_json(copy, "plan.json")["box_opened_utc"] == opened
 
 
+@pytest.mark.slow
 def test_each_job_needs_only_its_declared_inputs_and_gives_the_same_again(closed, tmp_path):
     """This also shows that no closed-box node reads the sealed files, and that shared passes change nothing."""
     graph = RunFolder.open(closed).graph

@@ -80,6 +80,7 @@ def plain_distances_mpc(scene, whitened, max_inclination_deg):
     return np.interp(LEVELS, (np.cumsum(density) - density / 2) / density.sum(), distances_mpc)
 
 
+@pytest.mark.slow
 def test_distances_are_those_of_a_plain_grid():
     scene, _ = injected(16, np.radians(140), seed=0)
     samples = posterior_of(scene, whitened := scene.whitened())

@@ -37,6 +37,7 @@ def floored(tmp_path_factory):
     return run_here(plan(folder / "run", *words(folder)), skip=())
 
 
+@pytest.mark.slow
 def test_background_on_source_and_injections_share_the_floor(floored):
     floor, statistic = read_json(floored, "results/floor.json")["floor"], background(floored)["trial_statistic"]
     assert 4.5 < floor <= statistic[statistic > 0].min()
@@ -73,6 +74,7 @@ def recovered_at(run, snr, count, **changes):
     return search.recover_together([dataclasses.replace(each, **changes) for each in signals])["trigger"]
 
 
+@pytest.mark.slow
 def test_an_injection_finds_its_best_template_without_being_told_of_it(floored):
     run = Run.open(floored)
     told, misled = recovered_at(run, 20, 3), recovered_at(run, 20, 3, shortlist=run.bank()[-1:])
@@ -80,11 +82,13 @@ def test_an_injection_finds_its_best_template_without_being_told_of_it(floored):
     assert np.array_equal(told, misled)
 
 
+@pytest.mark.slow
 def test_the_noises_own_triggers_find_no_injection(floored):
     """Without this, the bank's triggers in noise would find one in nine."""
     assert not recovered_at(Run.open(floored), 0.01, 36)["coherent_snr"].any()
 
 
+@pytest.mark.slow
 def test_an_injection_below_the_floor_says_so(floored):
     run = Run.open(floored)
     vars(run)["floor"] = 30.0
