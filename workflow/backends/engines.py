@@ -113,7 +113,13 @@ def submit_dag(folder: Path) -> None:
 
 
 def stop(folder: Path) -> None:
+    """An engine may end by itself between the look and the signal, which is no error."""
     if (cluster := _queued_dagman(folder)) is not None:
-        _condor("condor_rm", str(cluster), folder=folder)
+        try:
+            _condor("condor_rm", str(cluster), folder=folder)
+        except GrbcohError:
+            if _queued_dagman(folder) == cluster:
+                raise
     if holder := local_holder(folder):
-        os.kill(holder, signal.SIGTERM)
+        with suppress(ProcessLookupError):
+            os.kill(holder, signal.SIGTERM)
