@@ -3,7 +3,7 @@ SIGNAL_SNR ?= 14
 BIN := .venv/bin
 INSTALLED := .venv/installed
 VERSION = $(subst +,-,$(shell $(PYTHON) -c 'from grbcoh_jobs.versions import full_version; print(full_version())'))
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: install demo test test-slow test-condor lint docs pins image bursts bench validate validate-odds validate-precession
 

@@ -10,6 +10,13 @@ from pathlib import Path
 
 import pytest
 
+# Files of few but long tests. Started last, one of them would leave the other core idle.
+LONGEST_FILES = ("test_coverage.py", "test_significance.py", "test_running.py", "test_report.py", "test_windows.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+
 
 @pytest.fixture(scope="session")
 def samples():

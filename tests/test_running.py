@@ -68,6 +68,7 @@ def modification_times(folder):
     return {str(path.relative_to(folder)): path.stat().st_mtime_ns for path in folder.rglob("*.h5")}
 
 
+@pytest.mark.slow
 def test_results_hold_what_was_planned(closed):
     counts = read_json(closed, "results/background.json")["trials"]
     assert counts == read_json(closed, "plan.json")["trials"]
@@ -80,6 +81,7 @@ def test_results_hold_what_was_planned(closed):
     assert "SIMULATED" in (closed / "report/index.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_box_stays_closed_until_it_is_opened(copy, capsys):
     def shows_event():
         readable = [
@@ -126,6 +128,7 @@ def test_each_job_needs_only_its_declared_inputs_and_gives_the_same_again(closed
             assert (sandbox / name).read_bytes() == (closed / name).read_bytes(), name
 
 
+@pytest.mark.slow
 def test_run_resumes_and_redoes_only_what_is_missing(copy, closed):
     (copy / "work/search/slide-002/slide-002-chunk-001.h5").unlink()
     before = modification_times(copy)
@@ -143,6 +146,7 @@ def test_run_resumes_and_redoes_only_what_is_missing(copy, closed):
     assert np.array_equal(background(copy)["triggers"], background(closed)["triggers"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "swapped", "foreign"])
 def test_a_bad_partial_result_stops_the_merge_and_resubmit_mends_it(copy, closed, capsys, damage):
     victim = copy / "work/search/slide-001/slide-001-chunk-000.h5"
@@ -176,6 +180,7 @@ def test_a_bad_partial_result_stops_the_merge_and_resubmit_mends_it(copy, closed
     assert_same_results(run_here(copy), closed)
 
 
+@pytest.mark.slow
 def test_one_engine_at_a_time(copy, capsys):
     with sole_use(copy):
         assert grbcoh("run", copy) == 2
@@ -247,6 +252,7 @@ def test_wide_merges_are_trees_with_the_same_result(tmp_path, monkeypatch):
     assert read_json(tree, "results/open-box.json") == read_json(flat, "results/open-box.json")
 
 
+@pytest.mark.slow
 def test_a_search_resumes_from_each_checkpoint(copy, closed, capsys):
     (copy / (name := "work/search/slide-000/slide-000-chunk-000.h5")).unlink()
     words, stops = ["search", "--chunk", "0", "--long-slides", "0", "--checkpoint-s", "0", "--exit-at-checkpoint"], 0
@@ -312,6 +318,7 @@ def test_long_slides_run_only_for_an_interesting_preliminary_result(tmp_path, si
     assert "SIMULATED" in (folder / "results/alerts/3-final.txt").read_text()
 
 
+@pytest.mark.slow
 def test_the_python_api(copy, tmp_path):
     run = api.load(copy)
     assert np.array_equal(run.trials()["reweighted_snr"], background(copy)["trial_statistic"])
