@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -23,7 +24,7 @@ CHIRP_FFT_S = 8
 CHIRP_KEPT_S = 5
 # Signals outside a narrow bank are spared too. Heavier chirps look like blips, so they need a bank that has them.
 ALWAYS_SPARED_CHIRP_MASSES = (0.8, 7.0)
-CHIRP_MASS_STEP = 0.05
+CHIRP_MASS_STEP, MASS_RATIOS = 0.05, (1.0, 3.0, 8.0)
 SPARED_ENERGY_FRACTION = 0.7
 ROUGH_FFT_S, ROUGH_KEPT_S, ROUGH_HIGH_HZ, ROUGH_FAINTEST_PART = 4, 3, 512, 0.2
 # A wide cone comes in pulses, each of which looks like a burst. Over half a second, so many random ones stand for all.
@@ -36,6 +37,36 @@ def _energy_in_window(spectra: np.ndarray, samples: int) -> np.ndarray:
     return np.fft.irfft(window * np.fft.rfft(np.abs(np.fft.ifft(spectra)) ** 2).conj()).astype(np.float32)
 
 
+@dataclass(frozen=True)
+class _Spared:
+    """The chirps that are spared: aligned ones over a range of chirp mass, and with precession wide cones too."""
+
+    lightest: float
+    heaviest: float
+    f_low_hz: float
+    precession: bool
+
+    def family(self, mass_step: float, spins: tuple[float, ...]) -> np.ndarray:
+        chirp_masses = np.exp(np.arange(np.log(self.lightest), np.log(self.heaviest), mass_step))
+        mass, ratio, spin = np.array(list(product(chirp_masses, MASS_RATIOS, spins))).T
+        mass2 = mass * (1 + ratio) ** 0.2 / ratio**0.6
+        bank = make_bank(ratio * mass2, mass2, spin, spin, f_lower_hz=self.f_low_hz, approximant="IMRPhenomD")
+        # Heavier than this, a merger is over below the band.
+        return bank[(bank["mass1"] + bank["mass2"]) * self.f_low_hz < 20_000]
+
+
+@lru_cache(maxsize=2)
+def _spectra(
+    spared: _Spared, mass_step: float, spins: tuple[float, ...], kept_s: float, high_hz: float
+) -> list[np.ndarray]:
+    """Of their last seconds. They are kept, since all detectors share them."""
+    spectra = [last_seconds(row, kept_s, CHIRP_FFT_S, high_hz) for row in spared.family(mass_step, spins)]
+    for cone in draw_wide_cones(spared.f_low_hz, WIDE_CONES) if spared.precession else ():
+        whole = precessing_waveform(cone, CHIRP_FFT_S, high_hz)
+        spectra.append(last_seconds(cone["twin"], kept_s, CHIRP_FFT_S, high_hz, whole))
+    return spectra
+
+
 class ChirpRecogniser:
     """Tells whether the half second around a loud excursion is a binary's chirp, with a small bank of its own."""
 
@@ -46,9 +77,10 @@ class ChirpRecogniser:
         search: SearchSettings,
         precession: bool = False,
     ) -> None:
-        self._whitener, self._search, self._precession = whitener, search, precession
-        self._lightest = min(chirp_mass_range[0], ALWAYS_SPARED_CHIRP_MASSES[0])
-        self._heaviest = max(chirp_mass_range[1], ALWAYS_SPARED_CHIRP_MASSES[1]) * 1.2
+        self._whitener, self._high_hz = whitener, search.f_high_hz
+        lightest = min(chirp_mass_range[0], ALWAYS_SPARED_CHIRP_MASSES[0])
+        heaviest = max(chirp_mass_range[1], ALWAYS_SPARED_CHIRP_MASSES[1]) * 1.2
+        self._spared = _Spared(lightest, heaviest, search.f_low_hz, precession)
         self._size = CHIRP_FFT_S * whitener.rate_hz // 2
         self._window = round(CHIRP_WINDOW_S * whitener.rate_hz)
         self._last_recognised = 0
@@ -57,27 +89,11 @@ class ChirpRecogniser:
     def of_run(cls, analysis: Analysis, whitener: Whitener) -> ChirpRecogniser:
         return cls(whitener, analysis.chirp_mass_range, analysis.settings.search, analysis.settings.bank.precession)
 
-    def _family(self, mass_step: float, ratios: tuple[float, ...], spins: tuple[float, ...]) -> np.ndarray:
-        chirp_masses = np.exp(np.arange(np.log(self._lightest), np.log(self._heaviest), mass_step))
-        mass, ratio, spin = np.array(list(product(chirp_masses, ratios, spins))).T
-        mass2 = mass * (1 + ratio) ** 0.2 / ratio**0.6
-        bank = make_bank(ratio * mass2, mass2, spin, spin, f_lower_hz=self._search.f_low_hz, approximant="IMRPhenomD")
-        # Heavier than this, a merger is over below the band.
-        return bank[(bank["mass1"] + bank["mass2"]) * self._search.f_low_hz < 20_000]
-
-    def _spectra(self, family: np.ndarray, kept_s: float, high_hz: float) -> Iterator[np.ndarray]:
-        """Of an aligned family's last seconds, and with precession of the wide cones' too."""
-        yield from (last_seconds(row, kept_s, CHIRP_FFT_S, high_hz) for row in family)
-        for cone in draw_wide_cones(self._search.f_low_hz, WIDE_CONES) if self._precession else ():
-            whole = precessing_waveform(cone, CHIRP_FFT_S, high_hz)
-            yield last_seconds(cone["twin"], kept_s, CHIRP_FFT_S, high_hz, whole)
-
     @cached_property
     def _chirps(self) -> tuple[np.ndarray, np.ndarray]:
         """Conjugated whitened spectra, and for each time shift their energy inside the window."""
         inverse_asd = self._whitener.inverse_asd(CHIRP_FFT_S)[: self._size]
-        family = self._family(CHIRP_MASS_STEP, (1.0, 3.0, 8.0), (-0.6, 0.0, 0.6))
-        chirps = self._spectra(family, CHIRP_KEPT_S, self._search.f_high_hz)
+        chirps = _spectra(self._spared, CHIRP_MASS_STEP, (-0.6, 0.0, 0.6), CHIRP_KEPT_S, self._high_hz)
         spectra = np.array([padded_slice(chirp, 0, self._size) * inverse_asd for chirp in chirps])
         return spectra.conj(), _energy_in_window(spectra, self._window // 2)
 
@@ -110,9 +126,8 @@ class ChirpRecogniser:
     @cached_property
     def _rough_chirps(self) -> tuple[np.ndarray, np.ndarray]:
         """As `_chirps`, for a thinner and shorter family in the low band, whose faint parts count for less."""
-        family = self._family(2 * CHIRP_MASS_STEP, (1.0, 3.0, 8.0), (-0.9, 0.0, 0.7))
         inverse_asd = self._whitener.inverse_asd(CHIRP_FFT_S)[: CHIRP_FFT_S * ROUGH_HIGH_HZ]
-        chirps = self._spectra(family, ROUGH_KEPT_S, ROUGH_HIGH_HZ)
+        chirps = _spectra(self._spared, 2 * CHIRP_MASS_STEP, (-0.9, 0.0, 0.7), ROUGH_KEPT_S, ROUGH_HIGH_HZ)
         spectra = np.array([(chirp * inverse_asd)[:: CHIRP_FFT_S // ROUGH_FFT_S] for chirp in chirps])
         energy = _energy_in_window(spectra, round(CHIRP_WINDOW_S * ROUGH_HIGH_HZ))
         return spectra.conj(), np.maximum(energy, ROUGH_FAINTEST_PART * energy.max(axis=1, keepdims=True))
