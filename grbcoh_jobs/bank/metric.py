@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from grbcoh_jobs.bank.templates import symmetric_mass_ratio
 from grbcoh_jobs.bank.waveforms import PHASING_ORDERS, in_powers_of_frequency, phasing_series
 
 
@@ -18,14 +19,13 @@ from grbcoh_jobs.bank.waveforms import PHASING_ORDERS, in_powers_of_frequency, p
 def _phasing_polynomials() -> np.ndarray:
     """Each 3.5PN coefficient is a cubic in eta, over eta. Four of LAL's values fix it, for use on whole arrays."""
     ratios = np.array([1.0, 3, 8, 30])
-    eta = ratios / (1 + ratios) ** 2
+    eta = symmetric_mass_ratio(ratios, 1)
     series = np.array([phasing_series(ratio, 1.0).ravel() for ratio in ratios])
     return np.linalg.solve(np.vander(eta), series * eta[:, None])
 
 
 def _phasing_coefficients(masses: np.ndarray) -> np.ndarray:
-    total = masses.sum(axis=-1)
-    eta = masses.prod(axis=-1) / total**2
+    total, eta = masses.sum(axis=-1), symmetric_mass_ratio(*masses.T)
     series = np.vander(eta, 4) @ _phasing_polynomials() / eta[:, None]
     return in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), total).reshape(-1, 2 * PHASING_ORDERS)
 

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from grbcoh_jobs.bank.templates import symmetric_mass_ratio
+
 # The stiffest equation of state that PyCBC tabulates. It disrupts most easily, so it drops the fewest binaries.
 EQUATION_OF_STATE = "2H"
 LIGHTEST_STAR, HEAVIEST_STAR = 1.0, 2.83
@@ -46,7 +48,7 @@ def leaves_disc(
     if mixed.any():
         columns = np.array(np.broadcast_arrays(heavy_mass, light_mass, spin, tilt_rad), float)
         hole, star, spins, tilts_rad = columns[:, mixed]
-        eta, (compactness, _) = hole * star / (hole + star) ** 2, initialize_eos(star, EQUATION_OF_STATE)
+        eta, (compactness, _) = symmetric_mass_ratio(hole, star), initialize_eos(star, EQUATION_OF_STATE)
         torn = ALPHA * (1 - 2 * compactness) / np.cbrt(eta) + GAMMA
         bright[mixed] = torn > BETA * _last_orbits(np.abs(spins), tilts_rad) * compactness / eta
     return bright

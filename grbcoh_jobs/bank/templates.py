@@ -60,6 +60,14 @@ def chirp_mass(mass1: ArrayLike, mass2: ArrayLike) -> np.ndarray:
     return np.multiply(mass1, mass2) ** 0.6 / np.add(mass1, mass2) ** 0.2
 
 
+def symmetric_mass_ratio(mass1: ArrayLike, mass2: ArrayLike) -> np.ndarray:
+    """
+    >>> float(symmetric_mass_ratio(3, 1))
+    0.1875
+    """
+    return np.multiply(mass1, mass2) / np.add(mass1, mass2) ** 2
+
+
 def isco_hz(total_mass: float) -> float:
     """Wave frequency at the innermost stable orbit, where TaylorF2 templates end.
 

@@ -28,11 +28,7 @@ class Track:
 
     def response(self, series: TimeSeries, mergers_gps: np.ndarray) -> np.ndarray:
         """The share of a signal's SNR that the series' weighting leaves, for ascending times."""
-        response, scales = np.ones(len(mergers_gps)), series.weighting.scales
-        if scales is not None:
-            heard_s = mergers_gps - np.interp(0.5, self._shares, self._leads_s) - series.start_gps
-            cell_s = (series.end_gps - series.start_gps) / len(scales)
-            response = np.interp(heard_s / cell_s - 0.5, np.arange(len(scales)), scales)
+        response = series.scale_at(mergers_gps - np.interp(0.5, self._shares, self._leads_s))
         for hole in series.weighting.holes:
             after = slice(*np.searchsorted(mergers_gps, [hole.start_gps, hole.end_gps + self._leads_s[0]]))
             if after.start < after.stop:

@@ -12,6 +12,7 @@ from igwn_ligolw import ligolw, lsctables
 
 from grbcoh_jobs import __version__, paths
 from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.bank.templates import symmetric_mass_ratio
 from grbcoh_jobs.source.binaries import masses_of
 from grbcoh_jobs.source.overlaps import CELLS_PER_HZ
 from grbcoh_jobs.source.posterior import BestFit
@@ -46,7 +47,7 @@ def _binary_columns(best: BestFit) -> dict[str, float]:
         "mass2": mass2,
         "mtotal": mass1 + mass2,
         "mchirp": float(np.exp(best.binary[0])),
-        "eta": mass1 * mass2 / (mass1 + mass2) ** 2,
+        "eta": float(symmetric_mass_ratio(mass1, mass2)),
         **dict.fromkeys(("spin1x", "spin1y", "spin2x", "spin2y"), 0.0),
         "spin1z": float(best.binary[2]),
         "spin2z": float(best.binary[3]),

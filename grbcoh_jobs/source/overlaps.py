@@ -33,11 +33,10 @@ class Heard:
 
     def gains(self, frequencies_hz: np.ndarray, times_gps: np.ndarray) -> np.ndarray:
         """The share that is left of a chirp that passes these frequencies at these times."""
-        series, scales = self.whitened, self.whitened.weighting.scales
-        gains = self.scale * ((times_gps > series.start_gps) & (times_gps < series.end_gps))
-        if scales is not None:
-            cell_s = (series.end_gps - series.start_gps) / len(scales)
-            gains = gains * np.interp((times_gps - series.start_gps) / cell_s - 0.5, np.arange(len(scales)), scales)
+        series = self.whitened
+        gains = (
+            self.scale * series.scale_at(times_gps) * ((times_gps > series.start_gps) & (times_gps < series.end_gps))
+        )
         for hole in series.weighting.holes:
             is_inside = (times_gps >= hole.start_gps) & (times_gps < hole.end_gps)
             is_inside &= (frequencies_hz >= hole.low_hz) & (frequencies_hz < hole.high_hz)

@@ -65,6 +65,13 @@ class TimeSeries:
         """The first sample at or after a time, clipped to the series."""
         return min(max(int(np.ceil((gps - self.start_gps) * self.rate_hz)), 0), len(self.samples))
 
+    def scale_at(self, gps: np.ndarray) -> np.ndarray:
+        """What the ``weighting`` multiplied the samples by."""
+        if (scales := self.weighting.scales) is None:
+            return np.ones(len(gps))
+        cell_s = (self.end_gps - self.start_gps) / len(scales)
+        return np.interp((gps - self.start_gps) / cell_s - 0.5, np.arange(len(scales)), scales)
+
     def between(self, start_gps: int, end_gps: int) -> TimeSeries:
         """A copy of a stretch, with zeros where there are no data."""
         first, count = (start_gps - self.start_gps) * self.rate_hz, (end_gps - start_gps) * self.rate_hz
