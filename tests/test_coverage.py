@@ -2,7 +2,7 @@
 
 The signals owe nothing to the injection code: SciPy draws them, Astropy redshifts them and LAL projects them. Each is
 added to the raw strain, which is conditioned afresh and searched with the whole bank. docs/validation.md has the
-figures for GRBCOH_REALISATIONS=8.
+figures for GRBCOH_REALISATIONS=8, which also runs all the cases.
 """
 
 import os
@@ -56,6 +56,7 @@ class Case:
     veto_s: float = 0
     gbm: bool = False
     real: bool = False
+    odds: bool = False
 
 
 CASES = {
@@ -66,7 +67,10 @@ CASES = {
     "gated veto, followed": Case(32, veto_s=0.5),
     "GBM": Case(gbm=True),
     "GBM, joined real noise, followed": Case(32, gbm=True, real=True),
+    "GBM, joined real noise, odds": Case(32, gbm=True, real=True, odds=True),
 }
+# Each case takes minutes. Between them these have a wrong noise level, a gate, a patch, real noise and both rankings.
+ROUTINE_CASES = ["noisy", "gated veto, followed", "GBM, joined real noise, odds"]
 
 
 def simulated_strain(folder, case, gps, seed):
@@ -99,6 +103,7 @@ def finished_run(folder, case, seed, request):
         words += ["--vetoes", f"L1:{folder / 'veto.txt'}"]
     words += ["--preset", "paper", "--open-box", "--strain", *strain, *SETTINGS, *LOW_THRESHOLDS * (seed % 2)]
     words += settings(conditioning__drift_window_s=case.drift_window_s, injections__sets__nsbh__seed=seed)
+    words += settings(search__ranking="likelihood") * case.odds
     return Run.open(run_here(plan(folder / "run", *words), skip=PAGES))
 
 
@@ -148,7 +153,7 @@ def statistic_with(run, signals, monkeypatch):
             condition.main(run, ifo)
     run, bank = replace(run), run.files.read_arrays("work/bank/chunk-000.h5")
     search = run.search(bank["test_templates"], run.analysis.settings.search)
-    return search.run(run.on_source_whitened(), on_source_trial(run), bank["templates"]).loudest["reweighted_snr"][0]
+    return search.run(run.on_source_whitened(), on_source_trial(run), bank["templates"]).loudest["statistic"][0]
 
 
 def calibration_gain(rng):
@@ -157,7 +162,7 @@ def calibration_gain(rng):
     return (1 + 0.1 * amplitude) * (1 - 0.05 * abs(waveform)) * np.cos(np.radians(5 * phase))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASES if "GRBCOH_REALISATIONS" in os.environ else ROUTINE_CASES)
 def test_signals_at_the_90_percent_distance_beat_the_event(name, tmp_path, monkeypatch, request, capsys):
     case, rng, beats, distances_mpc, seen = CASES[name], np.random.default_rng(0), [], [], []
     for seed in range(max(REALISATIONS, 4)):
