@@ -1,5 +1,6 @@
 """Simulated noise, band-passing, spectra and gates."""
 
+import h5py
 import lalsimulation
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from grbcoh_jobs.strain.levelling import level, scale_left
 from grbcoh_jobs.strain.observing_runs import RUNS, model_psd, run_at
 from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
 from grbcoh_jobs.strain.simulation import SimulatedDetector
-from grbcoh_jobs.strain.whitening import Whitener, median_psd, out_of_sample_scale, welch_segments
+from grbcoh_jobs.strain.whitening import Whitener, median_psd, out_of_sample_scale, was_notch_filtered, welch_segments
 
 START = 1_000_000_000
 
@@ -120,6 +121,20 @@ def test_a_notch_in_the_data_gets_no_weight():
     response = Whitener.from_psd(psd, 2048, (40, 1000), 4).inverse_asd(4)
     assert np.abs(response[478:483]).max() < 0.01
     assert response[[460, 500]] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "is_filtered"),
+    [("joined-noise/**/*.hdf5", False), ("strain/GW170814/*.hdf5", False), ("strain/GW170817/*.hdf5", True)],
+)
+def test_violin_modes_are_not_taken_for_a_filters_notches(samples, pattern, is_filtered):
+    found = set()
+    for path in samples.glob(pattern):
+        with h5py.File(path) as file:
+            strain, rate_hz = file["strain/Strain"][:], round(1 / file["strain/Strain"].attrs["Xspacing"])
+        hz, psd = signal.welch(strain.astype(float), rate_hz, nperseg=4 * rate_hz, average="median")
+        found.add(was_notch_filtered(psd[(hz >= 30) & (hz < 1000)], hz[1]))
+    assert found == {is_filtered}
 
 
 @pytest.fixture(scope="module", params=["S6", "O4"])

@@ -19,7 +19,7 @@ from grbcoh_jobs.source.sky_map import NO_MAP, SkyMap
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET, is_significant, summarise
 from grbcoh_jobs.strain.conditioning import conditioned_span
 from grbcoh_jobs.strain.series import FADE_S, Hole
-from grbcoh_jobs.strain.whitening import find_notches
+from grbcoh_jobs.strain.whitening import was_notch_filtered
 
 # So that an event whose p-value falls with the long slides has its posterior too.
 PRELIMINARY_MARGIN = 5
@@ -49,7 +49,7 @@ def _warnings(run: Run) -> Iterator[str]:
             yield f"{ifo} was glitching, so the posterior and the coinc file do without it, as the odds do"
         psd = run.files.read_arrays(paths.spectrum(ifo))["psd"]
         bin_hz = search.sample_rate_hz / 2 / (len(psd) - 1)
-        if find_notches(psd[int(search.f_low_hz / bin_hz) : int(search.f_high_hz / bin_hz)], bin_hz).any():
+        if was_notch_filtered(psd[int(search.f_low_hz / bin_hz) : int(search.f_high_hz / bin_hz)], bin_hz):
             yield f"{ifo}'s strain went through notch filters; if they weakened the signal, the distance is too great"
 
 

@@ -13,7 +13,7 @@ from grbcoh_jobs.strain.series import Interval, TimeSeries, padded_slice
 # Data that a whitened template needs beyond each of its ends: half the longest whitening filter.
 FILTER_PAD_S = 4
 NOTCH_DEPTH, NOTCH_EDGE_DEPTH = 0.1, 0.5
-NOTCH_SURROUNDINGS_HZ, NOTCH_MARGIN_HZ = 16, 0.5
+NOTCH_SURROUNDINGS_HZ, NOTCH_MARGIN_HZ, WIDER_THAN_LINES_HZ = 16, 0.5, 128
 
 
 def hann(count: int) -> np.ndarray:
@@ -48,6 +48,13 @@ def find_notches(psd: np.ndarray, bin_hz: float) -> np.ndarray:
     depth = psd / ndimage.median_filter(psd, round(NOTCH_SURROUNDINGS_HZ / bin_hz) | 1, mode="nearest").clip(1e-300)
     notches = ndimage.binary_propagation(depth < NOTCH_DEPTH, mask=depth < NOTCH_EDGE_DEPTH)
     return ndimage.binary_dilation(notches, iterations=max(1, round(NOTCH_MARGIN_HZ / bin_hz)))
+
+
+def was_notch_filtered(psd: np.ndarray, bin_hz: float) -> bool:
+    """A valley in a forest of violin modes passes for a notch too, but lies no lower than the noise farther off."""
+    bins = round(WIDER_THAN_LINES_HZ / bin_hz)
+    places = np.flatnonzero(find_notches(psd, bin_hz))
+    return any(psd[at] < NOTCH_DEPTH * np.median(psd[max(at - bins // 2, 0) : at + bins // 2]) for at in places)
 
 
 @dataclass(frozen=True)
