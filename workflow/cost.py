@@ -12,6 +12,7 @@ from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.bank.waveforms import has_sparse_form
+from grbcoh_jobs.injections.rungs import OFF_SOURCE_LADDERS
 
 if TYPE_CHECKING:
     from grbcoh.planning import Plan
@@ -25,8 +26,8 @@ SKY_POINTS_PER_DOUBLING, FLOORED_SKY_POINTS = 13, 800
 REAL_NOISE_FACTOR = 1.4
 # For each template, in each job that takes it in.
 GROUPING_S, SAMPLED_GROUPING_S = 2.2e-5, 2e-3
-# An injection's own cost, then that for each second of the longest template, and for each template of the bank.
-INJECTION_S, LADDER_S = (0.06, 1.5e-3, 2.7e-6), (0.15, 3e-3, 1e-6)
+# An injection's or a ladder's own cost, that for each second of the longest template, and for each template.
+INJECTION_S, LADDER_S = (0.06, 1.5e-3, 2.7e-6), (0.125, 2.5e-3, 8.3e-7)
 # Placing and checking the bank, and measuring the floor, for each template; and conditioning, for each second.
 SPINNING_BANK_S, FLOOR_S, CONDITION_S = 1.1e-3, 1.5e-4, 1.2e-3
 SPINNING_TEMPLATES_PER_LATTICE_ONE = 16
@@ -96,6 +97,14 @@ def search_time_s(analysis: Analysis, templates: int, passes: int, precessing_sh
     return in_gaussian_noise_s * (1 if analysis.simulated else REAL_NOISE_FACTOR)
 
 
+def _injections_s(analysis: Analysis, templates: int) -> float:
+    batches = [count for counts in analysis.injection_batches.values() for count in counts]
+    ladders = sum(count + min(count, OFF_SOURCE_LADDERS) for count in batches) * analysis.settings.injections.ladders
+    rates = np.multiply(INJECTION_S, sum(batches)) + np.multiply(LADDER_S, ladders)
+    in_gaussian_noise_s = float(rates @ (1, analysis.timeline.longest_template_s, templates))
+    return in_gaussian_noise_s * (1 if analysis.simulated else REAL_NOISE_FACTOR)
+
+
 def estimate_cost(plan: Plan) -> Cost:
     analysis, settings = plan.analysis, plan.analysis.settings
     templates = bank_size(analysis, plan.patch.grid.points, plan.user_bank)
@@ -107,15 +116,13 @@ def estimate_cost(plan: Plan) -> Cost:
         starts_s = passes * (settings.bank.chunks * _data_s(analysis) * START_S + grouping_s)
         return starts_s + search_time_s(analysis, templates, passes, precessing_share)
 
-    rates = np.add(INJECTION_S, np.multiply(LADDER_S, settings.injections.ladders))
-    each_s = float(rates @ (1, analysis.timeline.longest_template_s, templates))
-    parts = [len(part) for name in settings.injections.sets for _, part in analysis.injection_parts(name)]
+    parts = sum(len(analysis.injection_parts(name)) for name in settings.injections.sets)
     per_template_s = (SPINNING_BANK_S + PRECESSING_BANK_S * precessing_share) * bool(analysis.bank_bands)
     per_template_s += FLOOR_S * bool(settings.search.empty_trial_share)
     per_template_s += (PRIOR_S + FIT_SHARE * _data_s(analysis) * SCAN_S) * settings.search.ranks_by_odds
     return Cost(
         background_s(len(analysis.long_slide_groups)),
         background_s(1),
-        sum(parts) * each_s + len(parts) * grouping_s,
+        _injections_s(analysis, templates) + parts * grouping_s,
         _data_s(analysis) * CONDITION_S + templates * per_template_s + grouping_s,
     )

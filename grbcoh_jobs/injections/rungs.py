@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 RUNGS = 24
+# Off-source ladders set no limit, so this many of a batch are enough.
+OFF_SOURCE_LADDERS = 100
 # Nearest rung first, and the farthest repeated to fill the row. An injection that was not followed has zeros.
 LADDER = np.dtype([("gps", np.float64), ("distance_mpc", np.float32, (RUNGS,)), ("statistic", np.float32, (RUNGS,))])
 

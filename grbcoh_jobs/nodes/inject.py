@@ -11,13 +11,11 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.injections.ladders import Ladders
 from grbcoh_jobs.injections.recovery import InjectionSearch
-from grbcoh_jobs.injections.rungs import LADDER
+from grbcoh_jobs.injections.rungs import LADDER, OFF_SOURCE_LADDERS
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
 from grbcoh_jobs.kernels.layouts import TILE
 from grbcoh_jobs.products import Run
 
-# Off-source ladders set no limit, so this many of a batch are enough.
-OFF_SOURCE_LADDERS = 100
 # A user's bank of fewer templates is not taken to fill the region around it.
 FEWEST_FOR_DENSE = 1000
 
