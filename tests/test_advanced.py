@@ -4,7 +4,6 @@ import lal
 import numpy as np
 import pytest
 from reference import lal_template
-from runs import plan, read_arrays, read_json, run_here, settings
 from scenes import GPS, Scene
 from scipy import fft, stats
 
@@ -17,6 +16,7 @@ from grbcoh_jobs.products import Run
 from grbcoh_jobs.settings import BankSettings, SimulationSettings
 from grbcoh_jobs.strain.drift import remove_drift
 from grbcoh_jobs.strain.simulation import SimulatedDetector
+from runs import plan, read_arrays, read_json, run_here, settings
 
 NARROW = settings(
     bank__mass1_min=9,

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from runs import background, plan, run_here
 from scenes import lal_signal
 
 from benchmarks import peers
 from grbcoh_jobs.settings import SimulationSettings
 from grbcoh_jobs.strain.simulation import SimulatedDetector
+from runs import background, plan, run_here
 
 pytestmark = pytest.mark.slow
 

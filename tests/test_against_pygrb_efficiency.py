@@ -7,11 +7,11 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 
 from benchmarks.peers import PROGRAMS
 from grbcoh_jobs.injections.efficiency import exclusion, ladder_exclusion, surviving_statistic
 from grbcoh_jobs.settings import InjectionSettings
+from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 
 pytestmark = pytest.mark.slow
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import lal
 import numpy as np
 import pytest
-from runs import assert_refused, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank, write_gwosc
 from scenes import GPS, lal_signal
 from test_services import server  # noqa: F401
 from test_triggers import written
@@ -21,6 +20,7 @@ from grbcoh_jobs.settings import Settings, SimulationSettings
 from grbcoh_jobs.sky import sphere
 from grbcoh_jobs.strain.observing_runs import model_psd
 from grbcoh_jobs.strain.simulation import SimulatedDetector, optimal_snr
+from runs import assert_refused, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank, write_gwosc
 
 AT_EARTH = {
     "190606A": "2019-06-06 01:55:07.78",

@@ -7,13 +7,13 @@ from datetime import date
 import numpy as np
 import pytest
 from astropy.table import Table
-from runs import QUICK, grbcoh, read_json, run_here, settings, write_bank
 from scipy import stats
 
 from grbcoh.campaigns.planning import select_bursts
 from grbcoh.campaigns.population import binomial_test, relative_volumes, weighted_binomial_test
 from grbcoh.run_folder import RunFolder, record_opening
 from grbcoh_jobs.report.rendering import csv_text
+from runs import QUICK, grbcoh, read_json, run_here, settings, write_bank
 
 
 def test_a_date_range_of_the_catalogue():

@@ -9,12 +9,12 @@ import signal
 import pytest
 from notices import voevent
 from pools import Workers, wait_for
-from runs import QUICK, assert_same_results, grbcoh, plan, read_json, run_here, settings, tiny_run
 from scenes import GPS
 
 from grbcoh.run_folder import RunFolder
 from grbcoh.status import run_status
 from grbcoh_jobs import paths
+from runs import QUICK, assert_same_results, grbcoh, plan, read_json, run_here, settings, tiny_run
 
 pytestmark = pytest.mark.condor
 

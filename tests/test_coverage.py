@@ -15,7 +15,6 @@ import pytest
 from astropy import units
 from astropy.cosmology import Planck15, z_at_value
 from notices import voevent
-from runs import PAGES, plan, read_json, run_here, settings, write_gwosc
 from scenes import GPS, lal_signal
 from scipy import signal as dsp
 from scipy import stats
@@ -27,6 +26,7 @@ from grbcoh_jobs.report.wording import utc
 from grbcoh_jobs.settings import SimulationSettings
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import SimulatedDetector
+from runs import PAGES, plan, read_json, run_here, settings, write_gwosc
 
 pytestmark = pytest.mark.slow
 

@@ -5,6 +5,13 @@ import json
 import h5py
 import numpy as np
 import pytest
+from scenes import GPS
+
+from benchmarks.peers import write_frames
+from grbcoh.data.segment_files import by_detector
+from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.settings import SimulationSettings
+from grbcoh_jobs.strain.simulation import SimulatedDetector
 from runs import (
     assert_refused,
     background,
@@ -18,13 +25,6 @@ from runs import (
     write_bank,
     write_gwosc,
 )
-from scenes import GPS
-
-from benchmarks.peers import write_frames
-from grbcoh.data.segment_files import by_detector
-from grbcoh_jobs.errors import BadInput
-from grbcoh_jobs.settings import SimulationSettings
-from grbcoh_jobs.strain.simulation import SimulatedDetector
 
 T = int(GPS)
 BURST = ["--grb", "100928A"]

@@ -9,7 +9,6 @@ from pathlib import Path
 import h5py
 import pytest
 from pools import Osdf
-from runs import QUICK, SITE_FLAGS, assert_same_results, grbcoh, plan, read_json, run_here, settings
 
 from benchmarks.volume import counted_mb, sizes_mb
 from grbcoh import api
@@ -21,6 +20,7 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.nodes.fetch import _in_turn
 from grbcoh_jobs.staging import staged_files
 from grbcoh_jobs.versions import full_version
+from runs import QUICK, SITE_FLAGS, assert_same_results, grbcoh, plan, read_json, run_here, settings
 
 pytestmark = pytest.mark.slow
 

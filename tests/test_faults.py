@@ -1,8 +1,9 @@
 """Each of the awkward samples gives the right plan, or a message with the cause and the mend."""
 
 import pytest
-from runs import assert_refused, grbcoh, plan, read_json
 from test_triggers import written
+
+from runs import assert_refused, grbcoh, plan, read_json
 
 GW170817 = "--grb", "170817A"
 IN_2017 = "--time", 1167559936, "--ra", 1, "--dec", 1, "--allow-short-data", "--strain"

@@ -7,12 +7,12 @@ import re
 
 import pytest
 from pools import Osdf, Workers
-from runs import QUICK, assert_same_results, grbcoh, read_json, run_here, settings, tiny_run
 from scenes import GPS
 from test_services import server, stock_gwosc  # noqa: F401
 
 from grbcoh.campaigns.folder import Campaign
 from grbcoh_jobs.versions import full_version
+from runs import QUICK, assert_same_results, grbcoh, read_json, run_here, settings, tiny_run
 
 pytestmark = pytest.mark.condor
 

@@ -4,7 +4,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 from scenes import DEC_DEG, GPS, HLV, RA_DEG, Scene, lal_signal, model_whitener
 from scipy import stats
 
@@ -20,6 +19,7 @@ from grbcoh_jobs.settings import InjectionSettings, SearchSettings
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.sky.sphere import to_vectors
 from grbcoh_jobs.strain.simulation import optimal_snr
+from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 
 NO_ERRORS = InjectionSettings(amplitude_error=0, phase_error_deg=0, waveform_error=0)
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from astropy import cosmology as astropy_cosmology
-from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 from scenes import DEC_DEG, GPS, RA_DEG, lal_signal
 from scipy import stats
 
@@ -25,6 +24,7 @@ from grbcoh_jobs.report.wording import describe_limit
 from grbcoh_jobs.settings import InjectionSettings, Settings
 from grbcoh_jobs.strain.observing_runs import model_psd
 from grbcoh_jobs.strain.simulation import optimal_snr
+from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 
 NO_ERRORS = InjectionSettings(amplitude_error=0, phase_error_deg=0, waveform_error=0)
 

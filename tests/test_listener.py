@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 from notices import classic, kafka_json, voevent
 from pools import wait_for
-from runs import QUICK, grbcoh, read_json, settings, write_gwosc
 from test_data import noise
 
 from grbcoh.backends.engines import is_active, local_holder
 from grbcoh.listener.dispatch import Dispatcher
 from grbcoh.listener.feeds import KafkaFeed
+from runs import QUICK, grbcoh, read_json, settings, write_gwosc
 
 GBM = {"stream": "Fermi#GBM_Gnd_Pos", "TrigID": 7}
 

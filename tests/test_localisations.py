@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from notices import classic, kafka_json, voevent
-from runs import assert_refused, plan, read_arrays, read_json, settings
 from scenes import DEC_DEG, GPS, HLV, RA_DEG
 from scipy import stats
 from test_burst_table import BOX
@@ -23,6 +22,7 @@ from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.settings import SkySettings
 from grbcoh_jobs.sky import sphere
 from grbcoh_jobs.sky.network import Network
+from runs import assert_refused, plan, read_arrays, read_json, settings
 
 
 def planned(tmp_path, *words):

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 from notices import classic, kafka_json, voevent
-from runs import assert_refused, plan, read_json
 from test_listener import listen  # noqa: F401
 from test_triggers import written
 
 from grbcoh.triggers.notices import read_notice
 from grbcoh.triggers.sequences import NoticeFiles
 from grbcoh.triggers.units import parse_time
+from runs import assert_refused, plan, read_json
 
 
 def sequence(day, rows, **shared):

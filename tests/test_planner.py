@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from runs import assert_refused, grbcoh, plan, read_json, run_here, settings, tiny_run, write_bank, write_gwosc
 from scenes import GPS
 
 from grbcoh.triggers.units import parse_dec_deg, parse_ra_deg, parse_time
 from grbcoh_jobs.strain.series import TimeSeries
+from runs import assert_refused, grbcoh, plan, read_json, run_here, settings, tiny_run, write_bank, write_gwosc
 
 BURST = ["--grb", "100928A"]
 

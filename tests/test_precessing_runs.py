@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 import pytest
-from runs import assert_refused, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
 from grbcoh_jobs import paths
 from grbcoh_jobs.migrations import upgraded
 from grbcoh_jobs.products import Run
+from runs import assert_refused, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
 BURST = "--grb", "170817A", "--ifos", "H1", "L1"
 AFTER_BANK = (

@@ -12,6 +12,13 @@ import lal
 import lalframe
 import numpy as np
 import pytest
+from test_data import BURST, T, listed, noise
+from test_services import Handler, server  # noqa: F401
+
+from grbcoh.data.segment_files import by_detector
+from grbcoh_jobs.settings import SimulationSettings
+from grbcoh_jobs.strain.series import STRAIN_UNIT
+from grbcoh_jobs.strain.simulation import SimulatedDetector
 from runs import (
     assert_refused,
     background,
@@ -24,13 +31,6 @@ from runs import (
     write_bank,
     write_gwosc,
 )
-from test_data import BURST, T, listed, noise
-from test_services import Handler, server  # noqa: F401
-
-from grbcoh.data.segment_files import by_detector
-from grbcoh_jobs.settings import SimulationSettings
-from grbcoh_jobs.strain.series import STRAIN_UNIT
-from grbcoh_jobs.strain.simulation import SimulatedDetector
 
 CATEGORIES = [f"CAT{number}" for number in (1, 2, 3, 4)]
 NAMES = {

@@ -5,7 +5,6 @@ import lalsimulation
 import numpy as np
 import pytest
 from reference import lal_template
-from runs import background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank, write_gwosc
 from scenes import GPS, Scene, model_whitener
 from scipy import stats
 
@@ -22,6 +21,7 @@ from grbcoh_jobs.search.references import GroupedBank
 from grbcoh_jobs.search.tails import HIGHEST_KNEE, rarity
 from grbcoh_jobs.search.triggers import trigger_dtype
 from grbcoh_jobs.settings import InjectionSet, SearchSettings, Settings
+from runs import background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank, write_gwosc
 
 BINS = np.arange(40 * 8, 1000 * 8)
 NOISE = BINS / 8, model_whitener("L1", "O3").inverse_asd(8)[BINS] ** 2

@@ -1,10 +1,10 @@
 """Real events, through the planner and the jobs."""
 
 import pytest
-from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 
 from grbcoh.data.banks import read_bank
 from grbcoh_jobs.settings import BankSettings
+from runs import plan, read_arrays, read_json, run_here, settings, write_bank
 
 
 def result(folder, strain, *words):

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from notices import voevent
-from runs import background, grbcoh, read_arrays, read_json, run_here
 from test_listener import listen  # noqa: F401
 
 from grbcoh import api
 from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import cli as job_cli
 from grbcoh_jobs.search.triggers import trigger_dtype
+from runs import background, grbcoh, read_arrays, read_json, run_here
 
 FINISHED = "finished-by-the-release"
 

@@ -12,7 +12,6 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from runs import plan, read_arrays, read_json, run_here, settings, tiny_run
 from scenes import GPS
 
 from grbcoh.run_folder import RunFolder, record_opening
@@ -20,6 +19,7 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.injections.recovery import recovery_dtype
 from grbcoh_jobs.report import checks
 from grbcoh_jobs.search.follow_up import MAP_TIMES_S, SNR_TIMES_S
+from runs import plan, read_arrays, read_json, run_here, settings, tiny_run
 
 SIGNAL = settings(simulation__signal_mass1=4, simulation__signal_mass2=2.5)
 
@@ -79,6 +79,7 @@ def test_a_loud_on_source_signal_leaves_no_trace_in_the_closed_report(tmp_path):
         (text, numbers), (quiet_text, quiet_numbers) = shown(loud, page), shown(quiet, page)
         assert text == quiet_text
         assert np.allclose(numbers, quiet_numbers, rtol=1e-3, atol=0.11 if page == "follow-ups" else 1e-3)
+    assert "outside the bank&#39;s masses" in shown(loud, "injections")[0]
     assert str(int(GPS)) not in shown(loud, "provenance")[0]
 
     record, trigger = (

@@ -14,6 +14,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from scenes import GPS
+
+from grbcoh import api
+from grbcoh.backends.engines import sole_use
+from grbcoh.run_folder import RunFolder
+from grbcoh_jobs import cli as job_cli
+from grbcoh_jobs import paths
 from runs import (
     assert_same_results,
     background,
@@ -26,13 +33,6 @@ from runs import (
     tiny_run,
     write_bank,
 )
-from scenes import GPS
-
-from grbcoh import api
-from grbcoh.backends.engines import sole_use
-from grbcoh.run_folder import RunFolder
-from grbcoh_jobs import cli as job_cli
-from grbcoh_jobs import paths
 
 SET = "injections__sets__bns__"
 # Fewer trials and triggers, for runs with many slides.

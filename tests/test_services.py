@@ -9,6 +9,11 @@ from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import pytest
+from test_data import BURST, T, noise
+
+from benchmarks.peers import write_frames
+from grbcoh_jobs import cli as job_cli
+from grbcoh_jobs.cli import KINDS
 from runs import (
     SITE_FLAGS,
     assert_refused,
@@ -21,11 +26,6 @@ from runs import (
     tiny_run,
     write_gwosc,
 )
-from test_data import BURST, T, noise
-
-from benchmarks.peers import write_frames
-from grbcoh_jobs import cli as job_cli
-from grbcoh_jobs.cli import KINDS
 
 PIECES = (-200, 0), (0, 200)
 

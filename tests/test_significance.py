@@ -2,11 +2,11 @@ import shutil
 
 import numpy as np
 import pytest
-from runs import PAGES, plan, read_json, run_here, settings, write_bank
 from scipy import stats
 
 from grbcoh_jobs.background.result import mock_on_sources
 from grbcoh_jobs.background.significance import clustered_variance, significance
+from runs import PAGES, plan, read_json, run_here, settings, write_bank
 
 BACKGROUND = np.array([0, 0, 6.1, 6.5, 6.5, 7, 0, 0, 0, 8], np.float32)
 SOURCES = np.repeat(np.arange(10)[:, None], 2, axis=1)

@@ -4,11 +4,11 @@ import re
 
 import pytest
 import yaml
-from runs import SITE_FLAGS, assert_refused, plan, read_json, settings
 from test_job_ads import FRAME, demo_plan, strain_files
 
 from grbcoh.run_folder import RunFolder, create_run_folder
 from grbcoh.sites import load_site
+from runs import SITE_FLAGS, assert_refused, plan, read_json, settings
 
 DEMO = ["--grb", "100928A", "--preset", "demo", "--data", "simulated"]
 

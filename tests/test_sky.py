@@ -6,7 +6,6 @@ import astropy_healpix as healpix
 import numpy as np
 import pytest
 from astropy.io import fits
-from runs import plan, read_arrays, read_json
 from scenes import DEC_DEG, GPS, HLV, RA_DEG, Scene
 from scipy import stats
 from scipy.spatial import KDTree
@@ -17,6 +16,7 @@ from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.sky import grid, sphere
 from grbcoh_jobs.sky.network import Network
+from runs import plan, read_arrays, read_json
 
 CENTRE, TOLERANCE_S = sphere.to_vectors(RA_DEG, DEC_DEG), 0.0005
 

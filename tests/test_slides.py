@@ -4,7 +4,6 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from runs import background, plan, read_json, run_here, settings, tiny_run
 from scenes import GPS, HLV, Scene
 from scipy import stats
 
@@ -13,6 +12,7 @@ from grbcoh.span import lay_out_trials
 from grbcoh_jobs.background.slides import slid_trials, slide_offsets, trial_starts_gps
 from grbcoh_jobs.bank.templates import make_bank
 from grbcoh_jobs.settings import Settings
+from runs import background, plan, read_json, run_here, settings, tiny_run
 
 IFOS = ("H1", "L1", "V1", "K1", "G1")
 

@@ -9,7 +9,6 @@ import pytest
 from astropy.io import fits
 from igwn_ligolw import lsctables, utils
 from pools import PROGRAMS
-from runs import grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 from scenes import DEC_DEG, GPS, NO_CUTS, RA_DEG, Scene, lal_signal
 from scipy.special import i0e
 
@@ -26,6 +25,7 @@ from grbcoh_jobs.source.sightlines import Localisation
 from grbcoh_jobs.source.sky_map import SkyMap
 from grbcoh_jobs.strain.series import Hole
 from grbcoh_jobs.strain.simulation import optimal_snr
+from runs import grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
 MASSES, MODEL, LEVELS = (7.0, 2.0), "IMRPhenomXAS", [0.05, 0.5, 0.95]
 BINARY = {"masses": MASSES, "approximant": MODEL}

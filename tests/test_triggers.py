@@ -5,7 +5,6 @@ import base64
 import numpy as np
 import pytest
 from notices import classic, kafka_json, voevent
-from runs import assert_refused, plan, read_arrays, read_json
 from scenes import DEC_DEG, GPS, RA_DEG
 from scipy.spatial import KDTree
 from test_sky import write_map
@@ -14,6 +13,7 @@ from grbcoh.triggers import catalogue
 from grbcoh.triggers.notices import read_notice
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.sky import sphere
+from runs import assert_refused, plan, read_arrays, read_json
 
 BAT_SIGMA_DEG = 0.05 / 2.146
 

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 import pytest
-from runs import assert_same_results, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
 from grbcoh_jobs.injections import recovery
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.odds import OddsRanking
 from grbcoh_jobs.search.triggers import Cut
+from runs import assert_same_results, background, grbcoh, plan, read_arrays, read_json, run_here, settings, write_bank
 
 SET = "injections__sets__bns__"
 AFTER_SEARCH = ("merge", "preliminary", "background", "inject", "sensitivity", "follow_up", "report")

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from runs import assert_refused, background, plan, read_arrays, read_json, run_here, settings, write_bank
 
 from grbcoh_jobs.injections.efficiency import ladder_exclusion
 from grbcoh_jobs.injections.excerpts import Excerpts, Signal
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.strain.series import TimeSeries
+from runs import assert_refused, background, plan, read_arrays, read_json, run_here, settings, write_bank
 
 BURST = "--grb", "190525A", "--sky-error", 0, "--ifos", "H1", "L1", "--preset", "showcase"
 BNS = "injections__sets__bns__"

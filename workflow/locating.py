@@ -120,7 +120,7 @@ class Locator:
         if not (error.lacks_gbm_systematic and sky.gbm_systematic_deg):
             return error.sigma_deg(sky.gbm_systematic_deg), None
         self.notes.append(
-            f"that is the 68% radius of GBM's core; {sky.gbm_tail_share:.0%} of bursts lie in a tail whose systematic "
+            f"that radius holds 68% of GBM's core; {sky.gbm_tail_share:.0%} of bursts lie in a tail whose systematic "
             f"error is {sky.gbm_tail_deg:g} deg (Connaughton et al. 2015), and both are searched and injected over"
         )
         return error.sigma_deg(sky.gbm_systematic_deg), gbm_error(error, sky)

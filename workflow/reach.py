@@ -11,6 +11,7 @@ import numpy as np
 from grbcoh_jobs.bank.region import holds_masses
 from grbcoh_jobs.injections.cosmology import redshift, redshifted
 from grbcoh_jobs.injections.population import draw_binaries, inspiral_snrs
+from grbcoh_jobs.report.wording import set_title
 from grbcoh_jobs.settings import BankSettings, Component, InjectionSet, ObservingRun, Settings
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.strain.observing_runs import model_psd
@@ -73,7 +74,7 @@ class Outlook:
             binaries = self._drawn(population)
             seen_to_mpc = self._seen_to_mpc(binaries)
             typical = float(redshift(np.median(seen_to_mpc), "Planck15" if cosmology == "none" else cosmology))
-            reaches = f"the {name} injections reach a redshift of about {typical:.2g}"
+            reaches = f"the {set_title(name)} injections reach a redshift of about {typical:.2g}"
             if cosmology == "none":
                 yield from [f"{reaches}, which is left out; set injections.cosmology"] * (typical > NOTABLE_REDSHIFT)
                 continue

@@ -78,11 +78,11 @@ def false_alarms(
     low, high = axes.get_xlim()
     if event_snr is not None and event_snr > high + 2 * (high - low):
         label = f"On-source event, at {event_snr:.1f}"  # drawn where it is, it would squeeze the curves into a line
-        axes.plot(0.98, 0.5, ">", color=RED, ms=10, transform=axes.transAxes, label=label)
+        axes.plot(0.98, 0.04, ">", color=RED, ms=10, transform=axes.transAxes, label=label)
     elif event_snr is not None:
         axes.axvline(event_snr, color=RED, ls="--", label="On-source event")
     axes.set_ylim(0.3 / len(trial_ranks(background)), 1.2)
-    axes.legend(fontsize="small")
+    drawing.legend_above(figure)
     return Plot(figure, series)
 
 

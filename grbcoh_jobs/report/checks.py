@@ -85,7 +85,7 @@ def loud_injections(recovered: np.ndarray) -> Check:
     if not len(statistic):
         return Check(title, "injections", False, f"Not checked: no injection has an optimal SNR of {LOUD_SNR} or more.")
     missed = int(np.sum(statistic == 0))
-    finding = f"{missed} of {len(statistic)} with optimal SNR from {LOUD_SNR} are cut or missed."
+    finding = f"The search finds {len(statistic) - missed} of the {len(statistic)} with an optimal SNR from {LOUD_SNR}."
     return Check(title, "injections", missed <= MISSED_SHARE * len(statistic), finding)
 
 

@@ -13,6 +13,8 @@ from grbcoh_jobs.sky import sphere
 from grbcoh_jobs.sky.network import Network
 
 SHOWN_TEMPLATES = 20_000
+# A narrower patch is drawn in its true shape.
+FLAT_SKY_DEG = 120
 
 
 def segments(analysis: Analysis, gates_gps: Mapping[str, np.ndarray], half_width_s: float | None = None) -> Plot:
@@ -70,13 +72,15 @@ def sky(points: np.ndarray, samples: np.ndarray) -> Plot:
 def sky_scatter(layers: Mapping[str, tuple[np.ndarray, float, str]]) -> Plot:
     """Each layer has directions, and its dots' size and colour."""
     figure, axes = new_axes("Right ascension (deg)", "Declination (deg)")
-    centre_ra_deg, series = sphere.to_ra_dec_deg(next(iter(layers.values()))[0].mean(axis=0))[0], {}
+    (centre_ra_deg, centre_dec_deg), series = sphere.to_ra_dec_deg(next(iter(layers.values()))[0].mean(axis=0)), {}
     for label, (directions, size, colour) in layers.items():
         ra_deg, dec_deg = sphere.to_ra_dec_deg(directions)
         axes.scatter((ra_deg - centre_ra_deg + 180) % 360 - 180 + centre_ra_deg, dec_deg, s=size, c=colour, label=label)
         series[label] = {"ra_deg": ra_deg, "dec_deg": dec_deg}
     axes.xaxis.set_major_formatter(lambda ra_deg, _: f"{ra_deg % 360:g}")
     axes.yaxis.set_major_formatter("{x:g}")
+    if max(axes.dataLim.size) < FLAT_SKY_DEG:
+        axes.set_aspect(1 / np.cos(np.radians(centre_dec_deg)), "datalim")
     axes.invert_xaxis()
     drawing.legend_above(figure)
     return Plot(figure, series)

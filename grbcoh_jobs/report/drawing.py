@@ -24,6 +24,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
 DETECTOR_COLOURS = {"H1": RED, "H2": ORANGE, "L1": BLUE, "V1": PURPLE, "K1": GREEN, "G1": GREY}
 SET_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY)
 CURVE_POINTS = 400
+# The widths of a legend and of an entry's key.
+LINE_LETTERS, KEY_LETTERS = 88, 9
 SOLAR_MASSES = "solar masses"
 
 
@@ -60,6 +62,6 @@ def plain_log_labels(axis: Axis) -> None:
 
 def legend_above(figure: Figure) -> None:
     if labels := figure.axes[0].get_legend_handles_labels()[1]:
-        figure.legend(
-            loc="lower center", bbox_to_anchor=(0.55, 0.865), ncols=min(len(labels), 3), fontsize="small", frameon=False
-        )
+        is_short = sum(len(label) + KEY_LETTERS for label in labels) < LINE_LETTERS
+        columns = len(labels) if is_short else (len(labels) + 1) // 2
+        figure.legend(loc="lower center", bbox_to_anchor=(0.55, 0.865), ncols=columns, fontsize="small", frameon=False)

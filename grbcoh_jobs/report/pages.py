@@ -13,6 +13,7 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.summary import trial_ranks
 from grbcoh_jobs.background.tail_fit import CLASS_EDGES_S
+from grbcoh_jobs.bank.region import holds_masses, spin_limit
 from grbcoh_jobs.bank.templates import in_plane_spins
 from grbcoh_jobs.injections.efficiency import loudest_missed
 from grbcoh_jobs.injections.recovery import recovery_dtype
@@ -23,7 +24,7 @@ from grbcoh_jobs.report.follow_up_plots import follow_up
 from grbcoh_jobs.report.rendering import render
 from grbcoh_jobs.report.wording import statistic_of
 from grbcoh_jobs.report.workflow_plot import workflow
-from grbcoh_jobs.settings import flattened
+from grbcoh_jobs.settings import BankSettings, flattened
 from grbcoh_jobs.strain.series import STRAIN_UNIT
 
 MISSED_LISTED = 15
@@ -128,40 +129,46 @@ class Report:
             made.append(checks.floor_is_low(self._summary))
         if self._result and "on_source_noise" in self._result:
             made.append(checks.on_source_noise(self._result["on_source_noise"], self._analysis))
+        of_source = self._source_plots(in_full=False)
         return {
             "result": self._result,
             "checks": made,
             "false_alarms": self._false_alarms(self._result),
-            "source_plots": self._source_plots(),
-            "efficiency": self._efficiencies(),
-            **self._noise_and_sky(),
+            "source_plots": of_source,
+            "efficiency": None if of_source else self._efficiencies(),
+            "spectra": self._spectra_plot(),
+            "sky": None if of_source.get("sky") else self._sky_plot(),
         }
 
     def _efficiencies(self) -> Plot | None:
-        """Against the event, unless that is a signal itself, or unknown."""
-        if self._result and not self._result.get("source"):
+        """Against the event, if the box is open."""
+        if self._result:
             return injection_plots.efficiencies(self._result["exclusion"])
         sets = self._sensitivity["sets"]
         return injection_plots.efficiencies({name: each["at_loudest_short_slide"] for name, each in sets.items()})
 
-    def _source_plots(self) -> dict[str, Plot | None]:
+    def _source_plots(self, in_full: bool) -> dict[str, Plot | None]:
         if not (source := (self._result or {}).get("source")):
             return {}
         samples, angle_deg = self._files.read_arrays(paths.SOURCE_SAMPLES), source["jet_angle_deg"]
         return {
             "distance": source_plots.distance(samples, angle_deg),
-            "angle": source_plots.distance_and_angle(samples, angle_deg),
-            "chirp_mass": source_plots.chirp_mass(samples),
+            "angle": source_plots.distance_and_angle(samples, angle_deg) if in_full else None,
+            "chirp_mass": source_plots.chirp_mass(samples) if in_full else None,
             "sky": source["sky"] and source_plots.sky(samples, self._files.read_arrays(paths.SKY)["samples"]),
         }
 
-    def _noise_and_sky(self) -> dict[str, Plot]:
-        search, sky, asds = self._analysis.settings.search, self._files.read_arrays(paths.SKY), {}
+    def _sky_plot(self) -> Plot:
+        sky = self._files.read_arrays(paths.SKY)
+        return data_plots.sky(sky["points"], sky["samples"])
+
+    def _spectra_plot(self) -> Plot:
+        search, asds = self._analysis.settings.search, {}
         for ifo, stored in self._spectra.items():
             frequencies_hz = np.linspace(0, search.sample_rate_hz / 2, len(stored["psd"]))
             band = (frequencies_hz >= search.f_low_hz) & (frequencies_hz <= search.f_high_hz)
             asds[ifo] = frequencies_hz[band], np.sqrt(stored["psd"][band]) * STRAIN_UNIT
-        return {"spectra": data_plots.spectra(asds), "sky": data_plots.sky(sky["points"], sky["samples"])}
+        return data_plots.spectra(asds)
 
     def _data_page(self) -> Context:
         analysis, checked = self._analysis, self._bank_check
@@ -178,7 +185,8 @@ class Report:
             "dark_share": None if np.isnan(checked["dark_share"]) else checked["dark_share"],
             "segments": data_plots.segments(analysis, gates),
             "segments_near": data_plots.segments(analysis, gates, 1.5 * np.ptp(analysis.timeline.closed_gps)),
-            **self._noise_and_sky(),
+            "spectra": self._spectra_plot(),
+            "sky": self._sky_plot(),
             "antenna": data_plots.antenna_factors(self._run.network, sky["samples"]),
             "bank": data_plots.bank(bank),
             "matches": data_plots.fitting_factors(checked["signals"], matches, analysis.settings.bank.min_match)
@@ -200,6 +208,16 @@ class Report:
             "tests": background_plots.consistency_tests(analysis, background, self._recovered["trigger"]),
         }
 
+    @cached_property
+    def _region(self) -> BankSettings:
+        return self._run.region_of(self._run.bank())
+
+    def _bank_lacks(self, injection: np.void) -> str:
+        if not holds_masses(self._region, injection):
+            return "masses"
+        aligned_spin = injection["spin1"] * np.cos(injection["tilt1_rad"])
+        return "spins" if abs(aligned_spin) > spin_limit(self._region, injection["mass1"]) else ""
+
     def _missed(self, set_name: str, index: int) -> Context:
         stored = self._sets[set_name]
         recovered, outcome = stored["recovered"][index], stored["outcome"][index].decode()
@@ -209,6 +227,7 @@ class Report:
         }
         reason = reasons.get(outcome, outcome)
         reason += "; gated" if recovered["gated"] else ""
+        reason += f"; outside the bank's {lacked}" if (lacked := self._bank_lacks(stored["injections"][index])) else ""
         snr = np.linalg.norm(recovered["optimal_snr"])
         return {
             "set_name": set_name,
@@ -258,7 +277,7 @@ class Report:
         result = self._result or {}
         return {
             "result": result,
-            "source_plots": self._source_plots(),
+            "source_plots": self._source_plots(in_full=True),
             "rank": self._rank(result["event"]),
             "gates": self._gates_gps(closed=True),
             "noise": "on_source_noise" in result and checks.on_source_noise(result["on_source_noise"], self._analysis),

@@ -34,10 +34,10 @@ class Term:
 def _factor(logarithm: float) -> str:
     """
     >>> _factor(1), _factor(6), _factor(50)
-    ('2.7', '403', '10^22')
+    ('2.7', '403', '10²²')
     """
     if logarithm > 9:
-        return f"10^{logarithm / np.log(10):.0f}"
+        return "10" + f"{logarithm / np.log(10):.0f}".translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
     return f"{np.exp(logarithm):,.{int(logarithm < 2.3)}f}"
 
 
@@ -129,7 +129,7 @@ def terms_plot(event: Mapping[str, Any], background: np.ndarray) -> Plot:
         each: np.quantile(background, 1 - each) ** 2 / 2 for each in SHOWN_PROBABILITIES if each * len(background) >= 1
     }
     for (probability, level), style in zip(levels.items(), (":", "--", "-"), strict=False):
-        axes.axvline(level, color=GREY, ls=style, lw=1, label=f"{probability:.1%} of trials are louder")
+        axes.axvline(level, color=GREY, ls=style, lw=1, label=f"{100 * probability:g}% of trials are louder")
     shown = [*(starts + values), *filter(None, levels.values())]
     margin = max(0.15 * np.ptp(shown), 1)
     axes.set(xlim=(max(min(shown) - margin, 0), max(shown) + margin), ylim=(len(labels) - 0.5, -0.5))

@@ -76,10 +76,11 @@ def describe_distance(exclusion: Mapping[str, Any], level: str) -> str:
     """The best estimate. Results of format 1 lack the keys that are read with ``get``."""
     if exclusion["mpc"][level] is None:
         return f"not determined: {exclusion['not_determined'][level]}"
-    nearest, farthest = ("out of range" if end is None else f"{end:.1f}" for end in exclusion["interval_mpc"][level])
+    nearest, farthest = (end and f"{end:.1f}" for end in exclusion["interval_mpc"][level])
+    band = f"{nearest or 0} to {farthest or 'beyond the injections'}"
     start_mpc = exclusion.get("holds_from_mpc", {}).get(level)
     too_near = f"; not within {start_mpc:.1f} Mpc, where signals are too loud for the tests" if start_mpc else ""
-    return f"{exclusion['mpc'][level]:.1f} Mpc (95% band: {nearest} to {farthest}{too_near})"
+    return f"{exclusion['mpc'][level]:.1f} Mpc (95% band: {band}{too_near})"
 
 
 def describe_limit(exclusion: Mapping[str, Any], level: str) -> str:
