@@ -22,7 +22,7 @@ def windowed(before_s, after_s):
     [(0.5, 0.5, 1, None), (1, 0, 1, None), (2.2, 0.1, 3, "ends 0.8 s after"), (55, 5, 60, "buffer_trials=2 frees")],
 )
 def test_a_window_is_planned_as_it_is_asked_for(tmp_path, before_s, after_s, length_s, note):
-    words = *BURST, *windowed(before_s, after_s), *settings(data__span_s=3000)
+    words = *BURST, *windowed(before_s, after_s), *settings(data__span_s=3000, search__f_low_hz=30)
     analysis = Run.open(plan(tmp_path / "run", *words)).analysis
     assert analysis.timeline.trial_s == length_s
     assert analysis.timeline.on_source_start_gps == pytest.approx(analysis.trigger.gps - before_s, abs=1e-6, rel=0)
