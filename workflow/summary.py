@@ -18,7 +18,7 @@ from grbcoh_jobs import paths
 from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.injections.cosmology import describe_cosmology
 from grbcoh_jobs.report.source_wording import source_lines
-from grbcoh_jobs.report.wording import counted, describe_limit, describe_p_value, result_warnings
+from grbcoh_jobs.report.wording import counted, describe_limit, describe_p_value, result_warnings, set_title
 from grbcoh_jobs.strain.observing_runs import run_at
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _describe_vetoes(timeline: Timeline) -> str:
 
 
 def _describe_injections(settings: InjectionSettings) -> str:
-    counts = ", ".join(f"{each.count} {name}" for name, each in settings.sets.items())
+    counts = ", ".join(f"{each.count} {set_title(name)}" for name, each in settings.sets.items())
     counts += " (with templates near each one's chirp mass only)" if counts and settings.template_window else ""
     return f"{counts}; {describe_cosmology(settings.cosmology)}" if counts else "none"
 
@@ -96,7 +96,8 @@ def _describe_ranking(settings: Settings) -> str:
     population = settings.population
     shares = {name: kind.share for name, kind in population.kinds.items() if kind.share}
     kinds = [
-        f"{(1 - population.flat_share) * share / sum(shares.values()):.0%} {name}" for name, share in shares.items()
+        f"{(1 - population.flat_share) * share / sum(shares.values()):.0%} {set_title(name)}"
+        for name, share in shares.items()
     ]
     flat = f"{population.flat_share if kinds else 1:.0%} anywhere in the bank"
     if settings.bank.precession and population.precessing_weight:
@@ -195,6 +196,6 @@ def result_summary(run: RunFolder) -> str:
             rows["coinc file"] = str(run.path / paths.COINC)
             rows |= {"limits": "these count signals louder than the event"} if result["exclusion"] else {}
         for name, exclusion in result["exclusion"].items():
-            rows |= {f"{name} {level}%": describe_limit(exclusion, level) for level in exclusion["mpc"]}
+            rows |= {f"{set_title(name)} {level}%": describe_limit(exclusion, level) for level in exclusion["mpc"]}
         warnings = [f"Warning: {each}." for each in result_warnings((), result) if each not in run.analysis.warnings]
     return "\n".join([_heading(run), *_table(rows | {"report": str(run.path / paths.REPORT)}), *warnings])
