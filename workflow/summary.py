@@ -64,7 +64,7 @@ def _describe_bank(plan: Plan) -> str:
         )
         return f"to be placed: {ranges}{spins}{kinds}, match {bank.min_match:g}"
     waveforms = Counter(name.decode() for name in plan.user_bank["approximant"].tolist())
-    return "yours: " + ", ".join(f"{count} {name}" for name, count in waveforms.items())
+    return "yours: " + ", ".join(f"{count:,} {name}" for name, count in waveforms.items())
 
 
 def _describe_vetoes(timeline: Timeline) -> str:
