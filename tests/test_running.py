@@ -196,7 +196,8 @@ def test_empty_on_source_has_p_value_one_and_two_injections_give_no_distances(tm
     result = read_json(run_here(plan(tmp_path / "run", *words), skip=()), "results/open-box.json")
     assert (result["event"], result["p_value"], result["p_is_upper_limit"]) == (None, 1, False)
     assert result["exclusion_mpc"] == {name: {"50": None, "90": None} for name in ("bns", "nsbh")}
-    assert "not determined" in (tmp_path / "run/report/index.html").read_text()
+    summary = (tmp_path / "run/report/index.html").read_text()
+    assert "not determined" in summary and "The p-value is 1, since no trigger" in summary
 
 
 def test_extension_keeps_finished_work_and_equals_a_run_planned_so(tmp_path, capsys):

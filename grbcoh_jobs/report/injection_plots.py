@@ -39,7 +39,8 @@ def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour
     # Distances are read off straight lines between the bins, which bend on this axis.
     smooth_mpc = np.union1d(np.geomspace(bins_mpc[0], bins_mpc[-1], CURVE_POINTS), bins_mpc)
     efficiency, low, high = (np.interp(smooth_mpc, bins_mpc, curve[key]) for key in ("efficiency", "low", "high"))
-    axes.plot(smooth_mpc, efficiency, color=colour, label=f"{label} ({exclusion['threshold']:.2f})")
+    threshold = f"{exclusion['threshold']:.2f}" if exclusion["threshold"] else "any trigger"
+    axes.plot(smooth_mpc, efficiency, color=colour, label=f"{label} ({threshold})")
     axes.fill_between(smooth_mpc, low, high, color=colour, alpha=0.15, lw=0)
     for level, distance_mpc in exclusion["mpc"].items():
         if distance_mpc is not None:

@@ -55,8 +55,15 @@ def statistic_of(trigger: Mapping[str, Any]) -> float:
 
 
 def describe_p_value(result: Mapping[str, Any]) -> str:
+    """
+    >>> describe_p_value({"p_value": 1, "event": None, "floor": 6.34})
+    '1, since no trigger in the window passes the cuts and the floor of 6.34'
+    """
     if result["p_value"] is None:
         return "not determined: there are no background trials"
+    if result["event"] is None:
+        floor = f" and the floor of {result['floor']:.2f}" if result.get("floor") else ""
+        return f"1, since no trigger in the window passes the cuts{floor}"
     bound = "below " if result["p_is_upper_limit"] else ""
     jeffreys, correlated = (
         "{:.2g} to {:.2g}".format(*result[f"p_interval_{kind}"]) for kind in ("jeffreys", "correlated")
