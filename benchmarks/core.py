@@ -144,8 +144,8 @@ class Bench:
         return Cost(cost.cpu_s / count, cost.peak_memory_mb)
 
 
-def _row(case: str, measured: str, against: str, ratio: float, target: str) -> str:
-    return f"| {case} | {measured} | {against} | {ratio:.3g} | {target} |"
+def _row(case: str, measured: str, against: str, ratio: float) -> str:
+    return f"| {case} | {measured} | {against} | {ratio:.3g} |"
 
 
 def _ms(cost: Marginal) -> str:
@@ -163,31 +163,18 @@ def advanced_ratios(bench: Bench, patch: Path, injections: int) -> Iterator[str]
             bench.listed_search(name, folder, (200, 2200)),
             bench.search(folder, bench.bank, sizes, released=True),
         )
-        yield _row(
-            name,
-            _ms(costs[name]),
-            f"released: {_ms(old)}",
-            old.each_s / costs[name].each_s,
-            "8 times faster" * (folder is bench.point),
-        )
+        yield _row(name, _ms(costs[name]), f"released: {_ms(old)}", old.each_s / costs[name].each_s)
     patch_s, point_s = costs["the patch"].each_s, costs["a point"].each_s
     yield _row(
         f"the patch, of {Run.open(patch).analysis.sky_points} points",
         _ms(costs["the patch"]),
         "a point",
         patch_s / point_s,
-        "at most 1.5",
     )
     new = [bench.inject(patch, name, InjectionSettings().per_job).cpu_s for name in _sets(patch)]
     old_s = [bench.inject(patch, name, injections, released=True).cpu_s for name in _sets(patch)]
     each, old_each = (", ".join(f"{seconds:.3g}" for seconds in times) + " s" for times in (new, old_s))
-    yield _row(
-        f"an injection of {', '.join(_sets(patch))}",
-        each,
-        f"released: {old_each}",
-        sum(old_s) / sum(new),
-        "30 times faster",
-    )
+    yield _row(f"an injection of {', '.join(_sets(patch))}", each, f"released: {old_each}", sum(old_s) / sum(new))
 
 
 def real_noise_ratios(bench: Bench, patch: Path, samples: Path) -> Iterator[str]:
@@ -204,7 +191,6 @@ def real_noise_ratios(bench: Bench, patch: Path, samples: Path) -> Iterator[str]
             _ms(real),
             f"Gaussian: {_ms(gaussian)}",
             real.each_s / gaussian.each_s,
-            "at most 1.5",
         )
 
 
@@ -220,11 +206,7 @@ def paper_ratios(bench: Bench) -> Iterator[str]:
     for name, new_s in totals_s[0].items():
         old_s = totals_s[1][name]
         yield _row(
-            f"the `paper` preset, {name}",
-            f"{new_s / 60:.0f} min",
-            f"released: {old_s / 60:.0f} min",
-            old_s / new_s,
-            "3 times faster",
+            f"the `paper` preset, {name}", f"{new_s / 60:.0f} min", f"released: {old_s / 60:.0f} min", old_s / new_s
         )
 
 
@@ -257,7 +239,7 @@ def main() -> None:
     bench = Bench(args.out.absolute())
     patch = bench.like_point("patch", *PATCH, strain_of=bench.point)
     tables = (
-        ["| case | CPU | against | ratio | target |\n|---|---|---|---|---|"],
+        ["| case | CPU | against | ratio |\n|---|---|---|---|"],
         advanced_ratios(bench, patch, args.released_injections),
         real_noise_ratios(bench, patch, args.samples.absolute()),
         paper_ratios(bench),
