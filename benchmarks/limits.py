@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument("--ladders", type=int, help="of each set; by default all")
     parser.add_argument("--shortlists", type=int, default=80, help="of each set")
     args = parser.parse_args()
-    run = run_nodes(args.out.absolute() / args.preset, (*PREPARATION, "split"), PLANS[args.preset])
+    run = run_nodes(args.out.absolute() / args.preset, PREPARATION, PLANS[args.preset])
     bank, sets = run.bank(), run.analysis.settings.injections.sets
     dark = 1 - bright_templates(bank, run.analysis.settings.bank.ns_mass_max).mean()
     print(f"{len(bank):,} templates, {dark:.0%} without a disc; expected reach {run.analysis.expected_reach_mpc}")

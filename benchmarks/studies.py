@@ -23,7 +23,8 @@ from grbcoh_jobs.injections.recovery import LOUD_SNR
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
 
-PREPARATION = ("condition", "bank", "draw")
+# All that injections need.
+PREPARATION = ("condition", "bank", "split", "prior", "fit", "floor", "draw")
 REALISATIONS = 150
 # About the loudest short-slide trial of the paper's search.
 FOUND_SNR = 7.5
@@ -140,9 +141,7 @@ def spinning_bank_gain(out: Path) -> str:
                 shared | {"search.ranking": "reweighted_snr", "bank.bh_spin_max": spin, "bank.ns_spin_max": spin / 20}
             ),
         ]
-        run = run_nodes(
-            out / name, (*PREPARATION, "split", "verify"), [*words, *settings({"bank.verify_precessing": 0})]
-        )
+        run = run_nodes(out / name, (*PREPARATION, "verify"), [*words, *settings({"bank.verify_precessing": 0})])
         search, drawn = (
             injection_search(run),
             run.files.read_arrays(paths.drawn_injections("nsbh_aligned", 0))["injections"],

@@ -13,7 +13,10 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from benchmarks.studies import PREPARATION
 from grbcoh.cli import COMMANDS
+from grbcoh.run_folder import RunFolder
+from runs import plan
 
 ROOT = Path(__file__).parents[1]
 
@@ -100,3 +103,10 @@ def test_the_image_pins_every_dependency_within_its_range():
     needed = [each for each in map(Requirement, metadata.requires("grbcoh")) if not each.marker]
     assert needed
     assert [each.name for each in needed if pins[canonicalize_name(each.name)] not in each.specifier] == []
+
+
+def test_the_studies_prepare_all_that_injections_need(tmp_path):
+    words = "--grb", "190425A", "--sky-error", 0, "--preset", "advanced"
+    graph = RunFolder.open(plan(tmp_path / "run", *words)).graph
+    needed = graph.with_makers({node.name for node in graph.nodes if node.kind == "inject"}, lambda name: True)
+    assert {node.kind for node in needed} == {*PREPARATION, "inject"}
