@@ -184,11 +184,11 @@ def test_signals_at_the_90_percent_distance_beat_the_event(name, tmp_path, monke
     capsys.readouterr()
     assert distances_mpc, "no realisation gave a limit"
     (at_quoted, at_best), limits = np.mean(beats, axis=0), len(distances_mpc)
-    ratios, (untypical, events) = np.array(seen)[:, 0], np.sum(seen, axis=0, dtype=int)[1:]
+    ratios, (untypical, events) = np.array(seen, float)[:, 0], np.array(seen, float)[:, 1:].sum(axis=0, dtype=int)
     error = np.sqrt(0.09 / len(beats) + 0.09 / (limits * INJECTIONS))
     print(
         f"{name}: {limits} limits in {len(seen)} realisations, {events} with an event; median "
-        f"{np.median(distances_mpc):.0f} Mpc, reach ratio {np.mean(ratios):.2f} ± {np.std(ratios):.2f}, "
+        f"{np.median(distances_mpc):.0f} Mpc, reach ratio {np.nanmean(ratios):.2f} ± {np.nanstd(ratios):.2f}, "
         f"{untypical} warned; of {len(beats)} signals "
         f"{at_quoted:.1%} beat it at the quoted distance, {at_best:.1%} ± {error:.1%} at the best estimate"
     )
