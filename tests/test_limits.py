@@ -182,6 +182,7 @@ def test_a_loud_event_leaves_the_curve_its_plateau(tmp_path):
     assert limit["threshold"] > 20
     assert limit["curve"]["efficiency"][0] > 0.95
     assert limit["mpc"]["90"] > limit["mpc"]["50"] / 2
+    assert result["on_source_noise"]["reach_ratio"] == {"nsbh": None}
 
 
 @pytest.mark.slow

@@ -39,6 +39,7 @@ def main(run: Run) -> None:
     # A signal in the on-source hides the injections beside it, which says nothing of the noise.
     compared = {} if is_significant(result, analysis.settings.source.p_below) else ladders
     noise = _noise(run, compared, float(statistic[background["long_slide"] == 0].max(initial=0)))
+    noise["reach_ratio"] = dict.fromkeys(ladders) | noise["reach_ratio"]
     check, warnings = on_source_noise(noise, analysis), list(analysis.warnings)
     if sets and not ladders and OFF_SOURCE_DISTANCES not in warnings:
         warnings.append(OFF_SOURCE_DISTANCES)

@@ -161,6 +161,8 @@ def on_source_noise(noise: Mapping[str, Any], analysis: Analysis) -> Check:
     if reaches:
         each = (f"{set_title(name)} {ratio:.0%}" for name, ratio in reaches.items())
         finding += f" The reach, likewise: {', '.join(each)}. The exclusion distances count this."
+    elif noise["reach_ratio"]:
+        finding += " The reach is not compared; that needs found injections, and no significant event beside them."
     if not is_level and not analysis.settings.conditioning.drift_window_s:
         finding += " The p-value assumes the span's level; set conditioning.drift_window_s to follow it."
     return Check("The noise at the burst is typical", "open-box", is_level and is_in_reach, finding)
