@@ -16,15 +16,17 @@ from grbcoh_jobs.report.wording import OFF_SOURCE_DISTANCES
 from grbcoh_jobs.source.summary import is_significant, with_source
 
 
-def _noise(run: Run, ladders: dict[str, np.ndarray], threshold: float) -> dict[str, Any]:
+def _noise(run: Run, ladders: dict[str, np.ndarray], threshold: float, has_signal: bool) -> dict[str, Any]:
     analysis, whitened = run.analysis, zip(run.analysis.ifos, run.closed_whitened(), run.whiteners, strict=True)
-    off_source = {name: run.files.read_arrays(paths.injection_results(name))["ladders"] for name in ladders}
+
+    def ratio(name: str) -> float | None:
+        off_source = run.files.read_arrays(paths.injection_results(name))["ladders"]
+        return reach_ratio(ladders[name], off_source, threshold, analysis.settings.injections)
+
     return {
         "level": {ifo: noise_level(series, whitener, analysis.timeline) for ifo, series, whitener in whitened},
-        "reach_ratio": {
-            name: reach_ratio(ladders[name], off_source[name], threshold, analysis.settings.injections)
-            for name in ladders
-        },
+        # A signal in the on-source hides the injections beside it, which says nothing of the noise.
+        "reach_ratio": {name: None if has_signal else ratio(name) for name in ladders},
     }
 
 
@@ -36,10 +38,8 @@ def main(run: Run) -> None:
         ladders[name] = streams.sealed_ladders(analysis, name).read(run.files)["ladders"]
         run.files.write_arrays(paths.on_source_ladders(name), ladders=ladders[name])
     result = event_result(analysis, run.on_source_event(), statistic, background["sources"], sets, ladders)
-    # A signal in the on-source hides the injections beside it, which says nothing of the noise.
-    compared = {} if is_significant(result, analysis.settings.source.p_below) else ladders
-    noise = _noise(run, compared, float(statistic[background["long_slide"] == 0].max(initial=0)))
-    noise["reach_ratio"] = dict.fromkeys(ladders) | noise["reach_ratio"]
+    has_signal = is_significant(result, analysis.settings.source.p_below)
+    noise = _noise(run, ladders, float(statistic[background["long_slide"] == 0].max(initial=0)), has_signal)
     check, warnings = on_source_noise(noise, analysis), list(analysis.warnings)
     if sets and not ladders and OFF_SOURCE_DISTANCES not in warnings:
         warnings.append(OFF_SOURCE_DISTANCES)
