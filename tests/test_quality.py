@@ -159,7 +159,9 @@ def test_files_flags_are_read_by_their_own_names(tmp_path, run):
     assert_flags_applied(plan(tmp_path / "run", *words), BURSTS[run][1])
     asked = read_json(plan(tmp_path / "run", *words, *settings(data__veto_flags='["hw_cbc", "NOPE"]')), "analysis.json")
     assert np.subtract(asked["timeline"]["vetoes"]["L1"], BURSTS[run][1]).tolist() == [[-120, -100]]
-    assert any("L1's strain files have no quality flag NOPE" in warning for warning in asked["warnings"])
+    assert [warning for warning in asked["warnings"] if "NOPE" in warning] == [
+        "H1's and L1's strain files have no quality flag NOPE, so none of these is applied"
+    ]
 
 
 def test_frames_and_hdf5_of_one_record_give_one_plan(tmp_path):

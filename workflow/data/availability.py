@@ -81,9 +81,9 @@ def find_strain(source: Source, paths: Sequence[Path], gps: float, url_type: str
         found = _from_datafind(near, url_type, settings)
     else:
         found = _from_files(paths, near, settings)
+    if source != "gwosc":
+        apply_file_contents(found, near, settings)
     for ifo, detector in found.detectors.items():
-        if detector.files and source != "gwosc":
-            found.warnings += apply_file_contents(ifo, detector, near, settings)
         listed = segmentlist(map(segment, settings.data.vetoes.get(ifo, ())))
         detector.add_veto("data.vetoes lists it", listed, is_firm=True)
     _say_what_observed(found, gps)

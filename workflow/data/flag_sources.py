@@ -12,9 +12,10 @@ from grbcoh.data.veto_definers import DefinedVeto, read_veto_definer
 from grbcoh_jobs.settings import Ifo, Settings
 
 
-def apply_file_contents(ifo: Ifo, detector: Detector, near: segment, settings: Settings) -> list[str]:
-    """Take in what local files say of themselves, and return warnings. Of files that overlap, one must be sound."""
-    flags, sound, warnings = (*settings.data.science_flags, *settings.data.veto_flags), segmentlist(), []
+def _apply_own_files(found: Availability, ifo: Ifo, near: segment, settings: Settings) -> tuple[str, ...]:
+    """Return the flags that they do not give. Of files that overlap, one must be sound."""
+    detector, warnings = found.detectors[ifo], found.warnings
+    flags, sound = (*settings.data.science_flags, *settings.data.veto_flags), segmentlist()
     unsound, unchecked = list[tuple[str, segmentlist]](), {flag: segmentlist() for flag in flags}
     for file in detector.files:
         held, failing = segmentlist([segment(file.start_gps, file.end_gps)]), {}
@@ -35,10 +36,18 @@ def apply_file_contents(ifo: Ifo, detector: Detector, near: segment, settings: S
     for name, times in unsound:
         detector.apply_flag(name, times - sound, is_of_science=True)
     detector.take_from_science("it is NaN or zeros", detector.science - sound)
-    if missing := [flag for flag, times in unchecked.items() if times.intersects_segment(near)]:
-        lack = "have no" if all(file.path for file in detector.files) else "cannot be read here for a"
-        warnings.append(f"{ifo}'s strain files {lack} quality flag {', '.join(missing)}, so none of these is applied")
-    return warnings
+    return tuple(flag for flag, times in unchecked.items() if times.intersects_segment(near))
+
+
+def apply_file_contents(found: Availability, near: segment, settings: Settings) -> None:
+    """Take in what local files say of themselves. Detectors that lack the same flags share a warning."""
+    owners: dict[str, list[str]] = {}
+    for ifo, detector in found.detectors.items():
+        if detector.files and (missing := _apply_own_files(found, ifo, near, settings)):
+            lack = "have no" if all(file.path for file in detector.files) else "cannot be read here for a"
+            owners.setdefault(f"{lack} quality flag {', '.join(missing)}", []).append(f"{ifo}'s")
+    for fault, whose in owners.items():
+        found.warnings.append(f"{' and '.join(whose)} strain files {fault}, so none of these is applied")
 
 
 def _failing_at_gwosc(ifo: Ifo, flag: str, gps: float, settings: Settings) -> tuple[str, segmentlist] | None:
