@@ -168,3 +168,5 @@ def test_empty_on_sources_are_in_the_tables_for_a_paper(tmp_path):
     reaches = np.array(machine["nsbh_50_reach_mpc"][:2])
     assert [*population["relative_volumes"].values()] == pytest.approx((reaches / reaches.max()) ** 3)
     assert population["weighted_binomial_test"]["p_value"] == 1
+    assert population["weights_from"] == "the 50% distances of NSBH in off-source noise"
+    assert "No p-value is small, so there is no excess" in (folder / "report/index.html").read_text()

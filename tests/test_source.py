@@ -13,6 +13,8 @@ from scenes import DEC_DEG, GPS, NO_CUTS, RA_DEG, Scene, lal_signal
 from scipy.special import i0e
 
 from grbcoh import api
+from grbcoh.campaigns.folder import Campaign, Member
+from grbcoh.campaigns.operations import summarise
 from grbcoh_jobs.bank.templates import chirp_mass, make_bank
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.cosmology import log_rate_factor
@@ -174,6 +176,18 @@ def test_a_detections_pages_lead_with_its_distance(detection):
         assert page.index("significant event 0.50 s before the burst") < page.index("were searched")
         assert 'alt="Distance"' in page
         assert 'alt="Position"' in page
+
+
+@pytest.mark.slow
+def test_a_campaign_names_its_detection_with_the_distance(detection):
+    assert grbcoh("run", detection) == 0
+    campaign = Campaign(detection.parent, [Member("loud", GPS, detection.name), Member("other", reason="no data")])
+    assert "significant GRB loud, before" in summarise(campaign)
+    page = (campaign.path / "report/index.html").read_text()
+    assert re.findall(r"GRB (\w+)</a> has a significant event 0.50 s before", page) == ["loud"]
+    distances = read_json(detection, "results/open-box.json")["source"]["distance_mpc"]
+    shown_mpc = [float(each) for each in re.findall(r"Distance, [^:]+: ([\d.]+) Mpc", page)]
+    assert shown_mpc == pytest.approx([distances[prior]["median"] for prior in ("jet", "any_inclination")], abs=0.5)
 
 
 def test_a_detector_that_the_odds_leave_out_stays_out(detection, tmp_path, monkeypatch):

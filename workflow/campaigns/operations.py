@@ -32,6 +32,8 @@ def summarise(campaign: Campaign) -> str:
         for name, test in (("population", plain), ("by volume", weighted))
         if test
     ]
+    if significant := [f"GRB {row['name']}" for row in rows if row["source"]]:
+        lines.append(f"  significant {', '.join(significant)}, before allowing for the number of bursts")
     return "\n".join([*lines, f"  page        {campaign.path / paths.REPORT}"])
 
 

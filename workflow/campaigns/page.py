@@ -62,7 +62,8 @@ def _reaches_mpc(rows: Sequence[Row], sets: Sequence[str]) -> tuple[np.ndarray, 
     """Shaped (burst, set), with what they are. Only sets that every burst has count, so that none is dropped."""
     measured = np.array([[distance_of(row, "reach_mpc", name, "50") for name in sets] for row in rows], float)
     if (known := ~np.isnan(measured).any(axis=0)).any():
-        return measured[:, known], f"the 50% distances of {', '.join(np.array(sets)[known])} in off-source noise"
+        titles = ", ".join(map(set_title, np.array(sets)[known]))
+        return measured[:, known], f"the 50% distances of {titles} in off-source noise"
     if all(row["expected_reach_mpc"] for row in rows):
         expected = np.array([[*row["expected_reach_mpc"].values()] for row in rows])
         return expected, "the plans' expected reach, since no set has a 50% distance for every burst"

@@ -54,13 +54,14 @@ def _result_of(run: RunFolder) -> Row:
         row |= {"state": "open"} | {key: result[key] for key in keys}
         row["distances_in_on_source"] = result.get("distances_in_on_source", False)
         row["noise_is_typical"] = result.get("on_source_noise", {}).get("is_typical")
+        row["source"] = result.get("source")
     return row
 
 
 def burst_row(campaign: Campaign, member: Member) -> Row:
     row: Row = dict.fromkeys((*COLUMNS, "ra_deg", "dec_deg", "cosmology", "distances_in_on_source", "noise_is_typical"))
     row |= {"name": member.name, "gps": member.gps, "utc": member.gps and utc(member.gps), "folder": member.folder}
-    row |= {"state": "not analysed", "reason": member.reason, "warnings": ()}
+    row |= {"state": "not analysed", "reason": member.reason, "warnings": (), "source": None}
     row |= {key: {} for key in (*DISTANCES, "expected_reach_mpc")}
     if member.folder is None:
         return row
