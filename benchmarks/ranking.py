@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -125,6 +126,7 @@ def report(title: str, cases: Sequence[Case], out: Path) -> None:
     for name in PARTS if cases[0].is_in_full else ():
         cells = (f"over {variant} {ratio(odds, other, name, 1 / 3)}" for variant, other in others.items())
         print(f"  distance, {name:<34}", *cells, sep="   ")
+    sys.stdout.flush()
 
 
 def measure(case: Case, args: argparse.Namespace, bank: Path) -> None:
@@ -153,9 +155,8 @@ def main() -> None:
         args.bank or volumes.placed_bank(args.out, args.samples),
     )
     with ProcessPoolExecutor(args.jobs) as pool:
-        list(pool.map(partial(measure, args=args, bank=bank), cases))
-    for case in cases:
-        report(case.name, [case], args.out)
+        for case, _ in zip(cases, pool.map(partial(measure, args=args, bank=bank), cases), strict=True):
+            report(case.name, [case], args.out)
     for noise in "real", "gaussian":
         if len(thirds := [case for case in cases if case.name.startswith(f"{noise}-L1V1")]) == len(THIRDS_DEG):
             report(f"{noise}-L1V1, the whole sky", thirds, args.out)

@@ -123,7 +123,8 @@ def run_kinds(folder: Path, words: Sequence[str], kinds: Sequence[str]) -> Run:
 
 def kept(path: Path, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     if not path.exists():
-        np.savez(path, allow_pickle=False, **compute())
+        np.savez(unfinished := path.with_suffix(".part.npz"), allow_pickle=False, **compute())
+        unfinished.rename(path)
     return dict(np.load(path))
 
 
