@@ -8,7 +8,7 @@ from pathlib import Path
 from grbcoh.backends import engines
 from grbcoh.backends.layout import PEGASUS_FOLDER
 from grbcoh.graph import build_graph
-from grbcoh.run_folder import RunFolder
+from grbcoh.run_folder import RunFolder, outlasts_cleaning
 from grbcoh_jobs import paths
 from grbcoh_jobs.errors import BadInput
 
@@ -18,12 +18,13 @@ def _still_wanted(run: RunFolder) -> set[str]:
     done = {node.name for node in run.graph.nodes if node.kind != "report"}
     nodes = run.graph.nodes if run.analysis.only_bank else build_graph(run.analysis, True, run.planned_open).nodes
     wanted = {name for node in nodes if node.name not in done for name in node.inputs}
-    return wanted | {paths.PLACED_BANK, *map(paths.receipt, run.analysis.ifos)}
+    return wanted | set(map(paths.receipt, run.analysis.ifos))
 
 
 def _spare_files(run: RunFolder) -> set[Path]:
     made = {name for node in run.graph.nodes for name in node.outputs if name.startswith("work/")}
-    return {path for name in made - _still_wanted(run) if (path := run.path / name).is_file()}
+    spare = (name for name in made - _still_wanted(run) if not outlasts_cleaning(name))
+    return {path for name in spare if (path := run.path / name).is_file()}
 
 
 def _spare_folders(run: RunFolder) -> list[Path]:

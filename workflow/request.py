@@ -240,7 +240,6 @@ def plan_burst(request: Request, site: Site, burst: Burst) -> Plan:
     plan = make_plan(
         trigger, settings, available, bank_path=request.bank, region=region, allow_short_data=request.allow_short_data
     )
-    if not site.transfer_files and (remote := [file.source for file in plan.analysis.strain_files if file.is_remote]):
-        raise BadInput(f"only HTCondor's file transfer can fetch {remote[0]}; use a site that has transfer_files")
+    site.require_transfer_for([file.source for file in plan.analysis.strain_files if file.is_remote])
     read = [*request.input_files(), *burst.region_files]
     return replace(plan, input_sha256={str(path.absolute()): sha256_of(path) for path in read})

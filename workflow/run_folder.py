@@ -34,6 +34,11 @@ PLANNED = ("inputs", SUBMIT_FOLDER, LOG_FOLDER, PEGASUS_FOLDER, DAG, paths.ANALY
 PRODUCED = ("work", "results", "report")
 
 
+def outlasts_cleaning(output: str) -> bool:
+    """Whether a cleaned run must still have it. Working files go, and the cache of downloads may be emptied."""
+    return output == paths.PLACED_BANK or not output.startswith(("work/", "inputs/"))
+
+
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
@@ -73,7 +78,7 @@ class RunFolder:
             return not (self.path / name).is_file()
 
         def counts(name: str) -> bool:
-            return not self.cleaned_utc or name.startswith(("results/", "report/")) or name == paths.PLACED_BANK
+            return not self.cleaned_utc or outlasts_cleaning(name)
 
         lacking = {node.name for node in self.graph.nodes if any(map(is_lacking, filter(counts, node.outputs)))}
         nodes = self.graph.with_descendants(lacking)

@@ -20,7 +20,6 @@ from grbcoh.request import Request, plan_burst
 from grbcoh.run_folder import RunFolder, create_run_folder
 from grbcoh_jobs import paths
 from grbcoh_jobs.analysis import StrainFile
-from grbcoh_jobs.errors import BadInput
 
 # The paper's bank on a short span, with a threshold that fills most trials: about twenty seconds of filtering.
 SHORT_SEARCH = {
@@ -66,8 +65,7 @@ def prepare(request: Request, folder: Path, urls: list[str]) -> tuple[Trial, dic
     site = request.resolved_site().model_copy(update={"retries": 0})
     for url in urls:
         condor.require_fetchable(url)
-        if not site.transfer_files:
-            raise BadInput(f"only HTCondor's file transfer can fetch {url}; use a site that has transfer_files")
+    site.require_transfer_for(urls)
     engines.require_program("condor_submit_dag")
     run = create_run_folder(plan_burst(request, site, request.burst()), site, folder, open_box=False)
     node = next(node for node in run.graph.nodes if node.kind == "search")

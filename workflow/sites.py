@@ -103,6 +103,10 @@ class Site(Model):
     def image_is_on_cvmfs(self) -> bool:
         return self.container_image.startswith("/cvmfs/")
 
+    def require_transfer_for(self, urls: Sequence[str]) -> None:
+        if urls and not self.transfer_files:
+            raise BadInput(f"only HTCondor's file transfer can fetch {urls[0]}; use a site that has transfer_files")
+
 
 def built_in_sites() -> dict[str, Path]:
     return {path.stem: path for path in sorted(Path(str(files("grbcoh.site_configs"))).glob("*.toml"))}

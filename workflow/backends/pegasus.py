@@ -96,7 +96,7 @@ def _add_profiles(job: api.Job, node: Node, analysis: Analysis, site: Site, urls
     if node.on_submit_host:
         commands["getenv"] = submit_commands.DOWNLOADS_ENVIRONMENT
     else:
-        commands |= submit_commands.growing_memory(str(memory_mb), site)
+        commands |= submit_commands.memory_and_holds(str(memory_mb), site)
         commands |= submit_commands.tokens(site) if submit_commands.needs_token(site, urls) else {}
     for key, value in commands.items():
         job.add_profiles(api.Namespace.CONDOR, key=key, value=value)

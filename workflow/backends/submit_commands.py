@@ -117,7 +117,7 @@ def _holds(codes: dict[int, str]) -> tuple[str, str]:
     return count, f"member(HoldReasonCode, {{{', '.join(map(str, codes))}}})"
 
 
-def growing_memory(base_mb: str, site: Site) -> dict[str, str]:
+def memory_and_holds(base_mb: str, site: Site) -> dict[str, str]:
     """Each hold for memory doubles the request and is released, and so are the first few for a failed transfer.
 
     Other holds end in a retry, except the user's own.
@@ -136,6 +136,9 @@ def growing_memory(base_mb: str, site: Site) -> dict[str, str]:
     }
 
 
+growing_memory = memory_and_holds  # its released name
+
+
 def universe(site: Site) -> str:
     return "container" if site.container_image else "vanilla"
 
@@ -143,7 +146,7 @@ def universe(site: Site) -> str:
 def on_worker(site: Site, memory_mb: str, disk_mb: int, inputs: str, urls: Iterable[str]) -> dict[str, str]:
     """For any job on a worker. ``inputs`` lists the files to send it, if any; ``urls`` are among them."""
     commands = {"transfer_executable": "False", "request_disk": f"{disk_mb}MB", **accounting(site)}
-    commands |= growing_memory(memory_mb, site) | image(site) | (tokens(site) if needs_token(site, urls) else {})
+    commands |= memory_and_holds(memory_mb, site) | image(site) | (tokens(site) if needs_token(site, urls) else {})
     if not inputs:
         return commands | {"should_transfer_files": "NO"}
     return commands | {
