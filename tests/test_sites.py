@@ -1,14 +1,16 @@
 """Sites, and the Pegasus back end."""
 
+import os
 import re
 
 import pytest
 import yaml
 from test_job_ads import FRAME, demo_plan, strain_files
 
+from grbcoh import access_point
 from grbcoh.run_folder import RunFolder, create_run_folder
 from grbcoh.sites import load_site
-from runs import SITE_FLAGS, assert_refused, plan, read_json, settings
+from runs import SITE_FLAGS, assert_refused, grbcoh, plan, read_json, settings
 
 DEMO = ["--grb", "100928A", "--preset", "demo", "--data", "simulated"]
 
@@ -103,3 +105,17 @@ def test_under_pegasus_workers_fetch_strain_and_image_themselves_with_a_token(tm
     (container,) = written["transformations"]["containers"]
     assert (container["bypass"], container["image"].removeprefix("file://")) == (True, image)
     assert ("HAS_CVMFS_example_org" in (folder / "pegasus/sites.yml").read_text()) == ("cvmfs" in image)
+
+
+def test_a_campaign_asks_the_access_point_once_and_a_later_plan_asks_again(tmp_path, monkeypatch):
+    (program := tmp_path / "condor_config_val").write_text(
+        f'#!/bin/sh\necho "$1" >> {tmp_path}/asked\necho "Not defined: $1" >&2\nexit 1\n'
+    )
+    program.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setattr(access_point, "monotonic", lambda: 0)
+    assert grbcoh("campaign", "100928A", "170817A", *DEMO[2:], *SITE_FLAGS["igwn"], "--out", tmp_path / "two") == 0
+    assert (tmp_path / "asked").read_text().split() == ["LOCAL_CREDMON_ISSUER", "SEC_CREDENTIAL_STORER"]
+    program.write_text("#!/bin/sh\necho https://osdf.igwn.org/cit\n")
+    monkeypatch.setattr(access_point, "monotonic", lambda: access_point.ANSWER_STANDS_S)
+    assert access_point.token_issuer() == "access-point"

@@ -6,15 +6,24 @@ import getpass
 import os
 import subprocess
 from contextlib import suppress
+from functools import lru_cache
 from glob import glob
 from pathlib import Path
+from time import monotonic
 from typing import Literal
 
 PATIENCE_S = 20
+# A campaign asks for each burst, but a listener may outlive the machine's configuration.
+ANSWER_STANDS_S = 300
 
 
 def _configured(name: str) -> str | None:
     """Empty if HTCondor has no such setting, and None where there is no HTCondor to ask."""
+    return _answer(name, frozenset(os.environ.items()), monotonic() // ANSWER_STANDS_S)
+
+
+@lru_cache(maxsize=8)
+def _answer(name: str, _environment: frozenset[tuple[str, str]], _period: float) -> str | None:
     with suppress(OSError, subprocess.TimeoutExpired):
         asked = subprocess.run(["condor_config_val", name], capture_output=True, text=True, timeout=PATIENCE_S)
         if "Not defined" in asked.stdout + asked.stderr:
