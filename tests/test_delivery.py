@@ -13,6 +13,7 @@ from pools import Osdf
 from benchmarks.volume import counted_mb, sizes_mb
 from grbcoh import api
 from grbcoh.backends.events import condor_jobs
+from grbcoh.campaigns.folder import Campaign
 from grbcoh.run_folder import RunFolder
 from grbcoh.volume import estimate_volume
 from grbcoh_jobs import cli as job_cli
@@ -78,6 +79,21 @@ def test_the_plans_volume_is_that_of_the_submit_files(finished, tmp_path, capsys
     for folder in finished, sent:
         estimate_mb = estimate_volume(RunFolder.open(folder)).access_point_mb
         assert estimate_mb == pytest.approx(counted_mb(folder, sizes_mb(finished)), rel=0.15)
+
+
+def test_a_container_on_a_shared_file_system_has_the_volume_of_the_jobs_that_are_sent_files(tmp_path, capsys):
+    image = ["--site", "cluster", *settings(site__container_image="/images/a.sif")]
+    plan(tmp_path / "alone", *BURST, *image)
+    assert "through the access point" not in capsys.readouterr().out
+    assert grbcoh("campaign", *BURST[1:], *image, "--out", tmp_path / "all") == 0
+    assert "MB through the access point\n" in capsys.readouterr().out
+    bank, burst = Campaign.find(tmp_path / "all").runs()
+    for run in bank, burst:
+        run_here(run.path, skip=())
+    assert estimate_volume(bank).access_point_mb == 0
+    assert estimate_volume(burst).access_point_mb == pytest.approx(
+        counted_mb(burst.path, sizes_mb(burst.path)), rel=0.15
+    )
 
 
 def test_purged_copies_are_put_back_before_a_resubmission(copy):

@@ -13,7 +13,7 @@ from grbcoh.cost import estimate_cost
 from grbcoh.reach import describe_reach
 from grbcoh.run_folder import RunFolder
 from grbcoh.site_advice import before_submitting, site_advice
-from grbcoh.volume import describe_volume
+from grbcoh.volume import describe_volume, uses_file_transfer
 from grbcoh_jobs import paths
 from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.injections.cosmology import describe_cosmology
@@ -159,7 +159,7 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         "reach": describe_reach(analysis.expected_reach_mpc, analysis.simulated_run or run_at(trigger.gps)),
         "nodes": f"{kinds.total():,}: " + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
         "CPU time": _describe_cost(plan),
-        **({"transfer": describe_volume([run])} if run.site.transfer_files and run.backend == "condor" else {}),
+        **({"transfer": describe_volume([run])} if uses_file_transfer(run) else {}),
         "site": run.site.description or "your own",
         "box": "opens when the run ends" if run.box_opened_utc else "closed until `grbcoh open-box`",
     }

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from grbcoh.backends.condor import urls_of_files
+from grbcoh.backends.condor import carried_kinds, urls_of_files
 from grbcoh.cost import bank_size
 from grbcoh.run_folder import RunFolder
 from grbcoh_jobs import paths
@@ -59,19 +59,25 @@ def _trial_sizes_mb(analysis: Analysis) -> dict[str, float]:
     )
 
 
+def uses_file_transfer(run: RunFolder) -> bool:
+    """Under DAGMan; Pegasus moves files in its own way."""
+    return run.backend == "condor" and bool(carried_kinds(run.graph, run.analysis, run.site))
+
+
 def estimate_volume(run: RunFolder) -> Volume:
     """Without retries and evictions, which fetch the inputs again, and without an image that workers fetch."""
     sizes_mb, urls, image = _sizes_mb(run), urls_of_files(run.analysis, run.site), Path(run.site.container_image)
-    on_workers = [node for node in run.graph.nodes if not node.on_submit_host]
-    inputs = [name for node in on_workers for name in {paths.ANALYSIS, *node.inputs}]
+    kinds = carried_kinds(run.graph, run.analysis, run.site)
+    carried = [node for node in run.graph.nodes if node.kind in kinds]
+    inputs = [name for node in carried for name in {paths.ANALYSIS, *node.inputs}]
 
     def total_mb(names: Iterable[str]) -> float:
         return sum(sizes_mb.get(name, OTHER_FILE_MB) for name in names)
 
     sent_mb = total_mb(name for name in inputs if name not in urls)
-    sent_mb += len(on_workers) * image.stat().st_size / 1e6 if run.site.image_is_sent and image.is_file() else 0
+    sent_mb += len(carried) * image.stat().st_size / 1e6 if run.site.image_is_sent and image.is_file() else 0
     staged_mb = total_mb(name for node in run.graph.nodes if node.kind == "stage" for name in node.inputs)
-    returned_mb = total_mb(name for node in on_workers for name in node.outputs)
+    returned_mb = total_mb(name for node in carried for name in node.outputs)
     return Volume(sent_mb + returned_mb + staged_mb, total_mb(name for name in inputs if name in urls), staged_mb)
 
 

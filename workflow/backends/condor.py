@@ -80,7 +80,7 @@ def urls_of_files(analysis: Analysis, site: Site) -> dict[str, str]:
     return {name: submit_commands.transfer_url(url, site) for name, url in urls.items()}
 
 
-def _carried_kinds(graph: Graph, analysis: Analysis, site: Site) -> set[str]:
+def carried_kinds(graph: Graph, analysis: Analysis, site: Site) -> set[str]:
     """The kinds of node that get their files by transfer.
 
     On a shared file system, a container sees the run folder but not what is linked into it, and may not add mounts.
@@ -140,7 +140,7 @@ def _dag_lines(graph: Graph, analysis: Analysis, site: Site, folder: Path, carri
 
 def write_dag(graph: Graph, analysis: Analysis, site: Site, folder: Path, staging: Path) -> None:
     """Write into ``staging`` a DAG that will run in ``folder``, wherever it is submitted from."""
-    site, carried = submit_commands.with_issuer(site), _carried_kinds(graph, analysis, site)
+    site, carried = submit_commands.with_issuer(site), carried_kinds(graph, analysis, site)
     logs, submit_folder = staging / LOG_FOLDER, staging / SUBMIT_FOLDER
     logs.mkdir(exist_ok=True)
     (staging / OUTBOX).mkdir(parents=True, exist_ok=True)

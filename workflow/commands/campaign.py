@@ -74,7 +74,7 @@ def main(args: argparse.Namespace) -> None:
     from grbcoh.site_advice import site_advice
     from grbcoh.tables import listed_words
     from grbcoh.triggers.units import parse_date
-    from grbcoh.volume import describe_volume
+    from grbcoh.volume import describe_volume, uses_file_transfer
 
     if args.page:
         if not (campaign := Campaign.find(args.page)):
@@ -91,7 +91,7 @@ def main(args: argparse.Namespace) -> None:
     request, report = Request.of(vars(args)), partial(_report, args.out)
     campaign = plan_campaign(request, bursts, args.out, args.bursts_at_once, report, args.min_reach)
     print(summarise(campaign))
-    if (runs := [*campaign.runs()])[0].site.transfer_files:
+    if any(map(uses_file_transfer, runs := [*campaign.runs()])):
         print(f"  transfer    {describe_volume(runs)}")
     if (at_once := campaign.bursts_at_once()) < args.bursts_at_once:
         print(f"Note: the site's throttles allow only {at_once} bursts at once.")
