@@ -6,7 +6,7 @@ import os
 import re
 
 import pytest
-from pools import Osdf, Workers
+from pools import PROGRAMS, Osdf, Workers
 from scenes import GPS
 from test_services import server, stock_gwosc  # noqa: F401
 
@@ -93,6 +93,24 @@ def test_a_trial_job_passes_a_sound_site(pool, tmp_path):
     assert "100.0% of the trials" in found["results"]
     assert len(workers.starts("search_slide000_chunk000")) == len([*(tmp_path / "workers").glob("*.starts")]) == 1
     assert not any(osdf.folder.iterdir())
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_trial_for_a_container_on_a_shared_file_system_tries_both_ways_to_its_files(pool, tmp_path, lost):
+    """The pool has no container runtime, so the user's lines take the image out of the submit files again."""
+    lines = ["container_image = $(none)", "universe = vanilla", *["transfer_output_files = absent"] * lost]
+    site = {"container_image": "/images/a.sif", "software_prefix": PROGRAMS.parent, "submit_lines": json.dumps(lines)}
+    found = tried(pool, tmp_path / "trial", *(f"--set=site.{key}={value}" for key, value in site.items()), status=lost)
+    failed = {name for name, text in found.items() if text.startswith("FAILED")}
+    assert failed == ({"job", "transfer"} if lost else set())
+    if not lost:
+        assert "linked" in found["transfer"]
+        assert "100.0% of the trials" in found["results"]
+        chosen = f'Iwd == "{tmp_path / "trial"}" && DAGNodeName =!= undefined'
+        ran = pool.run(
+            "condor_history", "-forwards", "-constraint", chosen, "-af", "DAGNodeName", "ShouldTransferFiles"
+        )
+        assert ran.split() == ["split_bank", "YES", "search_slide000_chunk000", "NO"]
 
 
 @pytest.mark.parametrize(

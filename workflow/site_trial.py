@@ -35,7 +35,10 @@ SAME_STATISTIC = 1e-3
 
 @dataclass(frozen=True)
 class Trial:
-    """``analysis`` of ``run`` lists the URLs that the job was only to fetch. ``same_share`` is of the filled trials."""
+    """``analysis`` of ``run`` lists the files that a job was only to get. ``same_share`` is of the filled trials.
+
+    ``carried`` runs before ``node`` where only some jobs use file transfer, and the search is not among them.
+    """
 
     run: RunFolder
     node: Node
@@ -45,6 +48,11 @@ class Trial:
     last_words: str = ""
     same_share: float | None = None
     waited_s: float = 0
+    carried: Node | None = None
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [self.carried, self.node] if self.carried else [self.node]
 
 
 def _statistics(run: RunFolder) -> dict[int, float]:
@@ -52,15 +60,18 @@ def _statistics(run: RunFolder) -> dict[int, float]:
     return dict(zip(found["rows"].tolist(), found["triggers"]["statistic"].tolist(), strict=True))
 
 
-def _with_urls(run: RunFolder, node: Node, urls: list[str]) -> tuple[RunFolder, Node]:
-    """As if they were strain that the node reads, so that they get the prefix and the token that strain would."""
-    files = [StrainFile(source=url, path=f"probe-{n}", ifo="H1", start_gps=0, end_gps=0) for n, url in enumerate(urls)]
+def _with_probes(run: RunFolder, node: Node, sources: list[str]) -> tuple[RunFolder, Node]:
+    """As if they were strain that the node reads, so that they get the link, prefix and token that strain would."""
+    files = [StrainFile(source=s, path=f"probe-{n}", ifo="H1", start_gps=0, end_gps=0) for n, s in enumerate(sources)]
+    for file in files:
+        if "://" not in file.source:
+            (run.path / file.path).symlink_to(file.source)
     analysis = run.analysis.model_copy(update={"strain_files": tuple(files)})
     return replace(run, analysis=analysis), replace(node, inputs=[*node.inputs, *(file.path for file in files)])
 
 
 def prepare(request: Request, folder: Path, urls: list[str]) -> tuple[Trial, dict[int, float]]:
-    """Run the job here, and leave a DAG of that job alone. Returns its trials' statistics too."""
+    """Run the job here, and leave a DAG of what is to be sent. Returns its trials' statistics too."""
     request = replace(request, grb="100928A", data="simulated", ifos=["H1", "L1"], injections=0, defaults=SHORT_SEARCH)
     site = request.resolved_site().model_copy(update={"retries": 0})
     for url in urls:
@@ -72,12 +83,25 @@ def prepare(request: Request, folder: Path, urls: list[str]) -> tuple[Trial, dic
     needed = run.graph.with_makers({node.name}, lambda _: True)
     run_nodes(run, needed, 1)
     here, expected = provenance.read_job_log(node_log(run.path, node.name, "output")), _statistics(run)
-    for path in *(run.path / name for name in node.outputs), node_log(run.path, node.name, "output"):
-        path.unlink()
     restage(run.analysis, run.path)
-    run, node = _with_urls(run, node, urls)
-    condor.write_dag(Graph.of([node]), run.analysis, site, run.path, run.path)
-    return Trial(run, node, here), expected
+    if site.container_image and not site.transfer_files:
+        split = next(each for each in needed if each.kind == "split")
+        run, split = _with_probes(run, split, [__file__])  # any small file outside the run folder
+        trial = Trial(run, node, here, carried=split)
+    else:
+        trial = Trial(*_with_probes(run, node, urls), here)
+    for sent in trial.nodes:
+        for path in *(run.path / name for name in sent.outputs), node_log(run.path, sent.name, "output"):
+            path.unlink()
+    condor.write_dag(Graph.of(trial.nodes), trial.run.analysis, site, run.path, run.path)
+    return trial, expected
+
+
+def _latest_job(trial: Trial) -> events.Job | None:
+    """That of the first node that has not ended, or else the search's."""
+    jobs = events.last_jobs(trial.run.path)
+    in_order = [jobs.get(node.name) for node in trial.nodes]
+    return next((job for job in in_order if not job or job.state != "ended"), in_order[-1])
 
 
 def _await_job(trial: Trial, patience_s: float) -> events.Job | None:
@@ -85,7 +109,7 @@ def _await_job(trial: Trial, patience_s: float) -> events.Job | None:
     folder, deadline = trial.run.path, time.monotonic() + patience_s
     try:
         while True:
-            is_active, job = engines.dagman_is_active(folder), events.last_jobs(folder).get(trial.node.name)
+            is_active, job = engines.dagman_is_active(folder), _latest_job(trial)
             if job and job.last_hold:
                 return replace(job, state="held", reason=job.last_hold)
             if not is_active or time.monotonic() > deadline or (job and job.state == "failed"):
@@ -104,7 +128,11 @@ def send(trial: Trial, expected: dict[int, float], patience_s: float) -> Trial:
         if run.analysis.staging_folder:
             shutil.rmtree(run.analysis.staging_folder, ignore_errors=True)
     there = provenance.read_job_log(node_log(run.path, trial.node.name, "output"))
-    errors = node_log(run.path, trial.node.name, "error").read_text(errors="replace").strip()
+    errors = (
+        node_log(run.path, trial.job.node if trial.job else trial.node.name, "error")
+        .read_text(errors="replace")
+        .strip()
+    )
     trial = replace(trial, there=there, last_words=last_words(errors))
     if not (trial.job and trial.job.state == "ended"):
         return trial

@@ -51,11 +51,17 @@ def _token(trial: Trial, urls: list[str]) -> Finding:
         return Finding("ok", "this site asks for none")
     if not submit_commands.needs_token(site, urls):
         return Finding("not tried", "nothing came from OSDF; give --fetch with the URL of a frame file")
-    frames = "" if trial.run.analysis.strain_files else "; to try it on strain too, give --fetch"
+    frames = (
+        ""
+        if any(file.is_remote for file in trial.run.analysis.strain_files)
+        else "; to try it on strain too, give --fetch"
+    )
     return Finding("ok", f"with that of the {site.token_issuer} issuer, OSDF gave the job its files{frames}")
 
 
 def _transfer(trial: Trial, urls: list[str]) -> Finding:
+    if trial.carried:
+        return Finding("ok", "the worker sees the run folder, and a job was sent a file linked into it, as strain is")
     if not trial.run.site.transfer_files:
         return Finding("ok", "none; the worker sees the run folder")
     return Finding(
