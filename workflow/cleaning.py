@@ -22,9 +22,9 @@ def _still_wanted(run: RunFolder) -> set[str]:
 
 
 def _spare_files(run: RunFolder) -> set[Path]:
-    made = {name for node in run.graph.nodes for name in node.outputs if name.startswith("work/")}
-    spare = (name for name in made - _still_wanted(run) if not outlasts_cleaning(name))
-    return {path for name in spare if (path := run.path / name).is_file()}
+    made = (name for node in run.graph.nodes for name in node.outputs)
+    working = {name for name in made if name.startswith("work/") and not outlasts_cleaning(name)}
+    return {path for name in working - _still_wanted(run) if (path := run.path / name).is_file()}
 
 
 def _spare_folders(run: RunFolder) -> list[Path]:

@@ -128,11 +128,8 @@ def send(trial: Trial, expected: dict[int, float], patience_s: float) -> Trial:
         if run.analysis.staging_folder:
             shutil.rmtree(run.analysis.staging_folder, ignore_errors=True)
     there = provenance.read_job_log(node_log(run.path, trial.node.name, "output"))
-    errors = (
-        node_log(run.path, trial.job.node if trial.job else trial.node.name, "error")
-        .read_text(errors="replace")
-        .strip()
-    )
+    latest_node = trial.job.node if trial.job else trial.node.name
+    errors = node_log(run.path, latest_node, "error").read_text(errors="replace").strip()
     trial = replace(trial, there=there, last_words=last_words(errors))
     if not (trial.job and trial.job.state == "ended"):
         return trial

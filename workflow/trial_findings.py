@@ -51,11 +51,7 @@ def _token(trial: Trial, urls: list[str]) -> Finding:
         return Finding("ok", "this site asks for none")
     if not submit_commands.needs_token(site, urls):
         return Finding("not tried", "nothing came from OSDF; give --fetch with the URL of a frame file")
-    frames = (
-        ""
-        if any(file.is_remote for file in trial.run.analysis.strain_files)
-        else "; to try it on strain too, give --fetch"
-    )
+    frames = "" if trial.run.analysis.strain_files else "; to try it on strain too, give --fetch"
     return Finding("ok", f"with that of the {site.token_issuer} issuer, OSDF gave the job its files{frames}")
 
 
