@@ -2,20 +2,26 @@ PYTHON ?= python3
 SIGNAL_SNR ?= 14
 BIN := .venv/bin
 INSTALLED := .venv/installed
-VERSION = $(subst +,-,$(shell $(PYTHON) -c 'from grbcoh_jobs.versions import full_version; print(full_version())'))
+VERSION = $(subst +,-,$(shell $(PYTHON) -c 'from grbcoh_jobs.store.versions import full_version; print(full_version())'))
 LOWEST ?= .venv/lowest
 # Between them these call every library: a detection to its open-box pages, each reader and client, and each back end.
-LOWEST_TESTS := $(addprefix tests/test_,blame.py faults.py services.py localisations.py \
-	source.py::test_a_detection_reaches_the_first_alert_the_result_and_the_api \
-	source.py::test_a_campaign_names_its_detection_with_the_distance \
-	real_mergers.py::test_gw190425_in_one_detector sites.py::test_pegasus_gets_the_same_graph)
+LOWEST_TESTS := $(addprefix tests/,workflow/data/test_blame.py workflow/data/test_services.py \
+	workflow/triggers/test_faults.py workflow/triggers/test_localisations.py \
+	jobs/source/test_source.py::test_a_detection_reaches_the_first_alert_the_result_and_the_api \
+	jobs/source/test_source.py::test_a_campaign_names_its_detection_with_the_distance \
+	validation/test_real_mergers.py::test_gw190425_in_one_detector \
+	workflow/sites/test_sites.py::test_pegasus_gets_the_same_graph)
+SANITIZED ?= .venv/sanitized
+# Between them these call every kernel.
+SANITIZED_TESTS := tests/jobs/kernels/test_small_searches.py
+CASES ?= aligned
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-slow test-condor test-lowest lint docs pins image bursts bench validate validate-odds validate-precession
+.PHONY: install demo test test-slow test-condor test-lowest test-sanitized tune lint docs pins image bursts bench validate validate-odds validate-precession
 
 install: $(INSTALLED)
 
-$(INSTALLED): setup.cfg setup.py pyproject.toml $(wildcard grbcoh_jobs/kernels/*.[ch])
+$(INSTALLED): setup.cfg setup.py pyproject.toml $(wildcard $(addprefix grbcoh_jobs/kernels/,build.py *.[ch] */*.[ch]))
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
@@ -44,6 +50,18 @@ test-lowest: install
 	sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg > $(LOWEST)/floors.txt
 	$(LOWEST)/bin/pip install --quiet --no-compile --requirement $(LOWEST)/floors.txt --editable $(LOWEST)/source pytest
 	$(LOWEST)/bin/pytest -p no:cacheprovider $(LOWEST_TESTS)
+
+# In a copy, whose widest kernels are compiled again with the address and undefined-behaviour sanitizers.
+test-sanitized: install
+	rm -rf $(SANITIZED) && mkdir $(SANITIZED)
+	tar -cf - --exclude __pycache__ pyproject.toml grbcoh_jobs tests benchmarks | tar -xf - -C $(SANITIZED)
+	bits=$$($(BIN)/python -c 'from grbcoh_jobs.kernels import VECTOR_BITS; print(VECTOR_BITS)') && cd $(SANITIZED) && \
+		rm grbcoh_jobs/kernels/_kernels_$$bits.* && $(abspath $(BIN))/python -P grbcoh_jobs/kernels/build.py $$bits
+	cd $(SANITIZED) && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
+		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/pytest --capture=sys -p no:cacheprovider $(SANITIZED_TESTS)
+
+tune: install
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m benchmarks.prefilter $(NAME) $(VALUES) --cases $(CASES)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Times this version's nodes against the released commit's, on the same files. Run it on an otherwise idle machine."""
+"""Times real search and injection nodes, and how their cost grows. Run it on an otherwise idle machine."""
 
 from __future__ import annotations
 
@@ -16,14 +16,13 @@ import numpy as np
 
 from benchmarks.filter_rate import filter_rates
 from benchmarks.peers import PROGRAMS, Cost, measure
-from benchmarks.released import Release
-from grbcoh.cost import search_time_s
-from grbcoh.run_folder import RunFolder
-from grbcoh_jobs import paths
+from grbcoh.planner.cost import search_time_s
+from grbcoh.runs.run_folder import RunFolder
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.settings import InjectionSettings
+from grbcoh_jobs.store import paths
 
 OURS = [PROGRAMS / "grbcoh-job"]
 # GRB 190425A's position, at the time of the joined real noise.
@@ -41,7 +40,7 @@ BURST: tuple[object, ...] = (
     "--preset",
     "advanced",
 )
-# The release has only this ranking.
+# As the codes that it is compared with rank.
 BURST += ("--set", "search.ranking=reweighted_snr")
 # These give about 500 and 5,000 points.
 PATCH, WIDE_PATCH = ("--sky-error", 8.7), ("--sky-error", 8.7, "--set", "sky.timing_tolerance_s=0.000158")
@@ -71,7 +70,7 @@ class Marginal:
 
 class Bench:
     def __init__(self, out: Path) -> None:
-        self._out, self.release = out, Release(out / "released")
+        self._out = out
         self.nodes: dict[str, tuple[Path, Marginal]] = {}
         self.point = self.prepared("point", *BURST)
         self.bank = self.ordered_bank(self.point)
@@ -105,7 +104,7 @@ class Bench:
     def like_point(self, name: str, *words: object, **lenders: Path) -> Path:
         return self.prepared(name, *BURST, "--bank", self._out / "bank.hdf", *words, **lenders)
 
-    def _copy(self, folder: Path, released: bool, **injection_settings: object) -> Path:
+    def _copy(self, folder: Path, **injection_settings: object) -> Path:
         copy = self._out / "copy"
         shutil.rmtree(copy, ignore_errors=True)
         shutil.copytree(
@@ -114,21 +113,17 @@ class Bench:
         content = json.loads((folder / paths.ANALYSIS).read_text())
         content["settings"]["injections"] |= injection_settings
         (copy / paths.ANALYSIS).write_text(json.dumps(content))
-        if released:
-            self.release.adopt(copy)
         return copy
 
-    def search(
-        self, folder: Path, bank: np.ndarray, sizes: Sequence[int], released: bool = False, packed: bool = True
-    ) -> Marginal:
+    def search(self, folder: Path, bank: np.ndarray, sizes: Sequence[int], packed: bool = True) -> Marginal:
         run, costs = Run.open(folder), []
         slides = range(run.analysis.settings.slides.long + 1) if packed else [1]
         for size in sizes:
             chunk = {"templates": dense_stretches(bank, size), "test_templates": spread_sample(bank, 10)}
             run.files.write_arrays(paths.bank_chunk(0), **chunk)
-            command = [*(self.release.job if released else OURS), "search", "--chunk", 0, "--long-slides", *slides]
-            costs.append(measure(command, self._copy(folder, released)))
-        print(folder.name, "released" * released, found := Marginal.of(sizes, costs), file=sys.stderr)
+            command = [*OURS, "search", "--chunk", 0, "--long-slides", *slides]
+            costs.append(measure(command, self._copy(folder)))
+        print(folder.name, found := Marginal.of(sizes, costs), file=sys.stderr)
         return found
 
     def listed_search(self, name: str, folder: Path, sizes: Sequence[int]) -> Marginal:
@@ -136,11 +131,11 @@ class Bench:
         self.nodes[name] = folder, self.search(folder, self.bank, sizes)
         return self.nodes[name][1]
 
-    def inject(self, folder: Path, set_name: str, count: int, released: bool = False, ladders: bool = False) -> Cost:
+    def inject(self, folder: Path, set_name: str, count: int) -> Cost:
         """For each of a node's injections, with its share of the start."""
-        command = [*(self.release.job if released else OURS), "inject", "--set-name", set_name, "--part", 0]
-        cost = measure(command, self._copy(folder, released, per_job=count, ladders=ladders))
-        print(folder.name, set_name, "released" * released, "with ladders" * ladders, cost, file=sys.stderr)
+        command = [*OURS, "inject", "--set-name", set_name, "--part", 0]
+        cost = measure(command, self._copy(folder, per_job=count))
+        print(folder.name, set_name, cost, file=sys.stderr)
         return Cost(cost.cpu_s / count, cost.peak_memory_mb)
 
 
@@ -156,25 +151,13 @@ def _sets(folder: Path) -> list[str]:
     return list(Run.open(folder).analysis.settings.injections.sets)
 
 
-def advanced_ratios(bench: Bench, patch: Path, injections: int) -> Iterator[str]:
-    costs = {}
-    for name, folder, sizes in ("a point", bench.point, (8, 88)), ("the patch", patch, (4, 24)):
-        costs[name], old = (
-            bench.listed_search(name, folder, (200, 2200)),
-            bench.search(folder, bench.bank, sizes, released=True),
-        )
-        yield _row(name, _ms(costs[name]), f"released: {_ms(old)}", old.each_s / costs[name].each_s)
-    patch_s, point_s = costs["the patch"].each_s, costs["a point"].each_s
-    yield _row(
-        f"the patch, of {Run.open(patch).analysis.sky_points} points",
-        _ms(costs["the patch"]),
-        "a point",
-        patch_s / point_s,
-    )
-    new = [bench.inject(patch, name, InjectionSettings().per_job).cpu_s for name in _sets(patch)]
-    old_s = [bench.inject(patch, name, injections, released=True).cpu_s for name in _sets(patch)]
-    each, old_each = (", ".join(f"{seconds:.3g}" for seconds in times) + " s" for times in (new, old_s))
-    yield _row(f"an injection of {', '.join(_sets(patch))}", each, f"released: {old_each}", sum(old_s) / sum(new))
+def advanced_costs(bench: Bench, patch: Path) -> Iterator[str]:
+    point = bench.listed_search("a point", bench.point, (200, 2200))
+    on_patch = bench.listed_search("the patch", patch, (200, 2200))
+    points = Run.open(patch).analysis.sky_points
+    yield _row(f"a patch of {points} points", _ms(on_patch), f"a point: {_ms(point)}", on_patch.each_s / point.each_s)
+    for name in _sets(patch):
+        yield f"| an injection of {name} | {bench.inject(patch, name, InjectionSettings().per_job).cpu_s:.3g} s | | |"
 
 
 def real_noise_ratios(bench: Bench, patch: Path, samples: Path) -> Iterator[str]:
@@ -194,20 +177,12 @@ def real_noise_ratios(bench: Bench, patch: Path, samples: Path) -> Iterator[str]
         )
 
 
-def paper_ratios(bench: Bench) -> Iterator[str]:
+def paper_costs(bench: Bench) -> Iterator[str]:
     folder = bench.prepared("paper", "--grb", "100928A", "--preset", "paper")
-    bank, totals_s = bench.ordered_bank(folder), []
-    for released, sizes, count in (False, (200, 1000), 64), (True, (8, 88), 16):
-        packed, single = (
-            bench.search(folder, bank, sizes, released, packed).each_s * len(bank) for packed in (True, False)
-        )
-        injections_s = sum(500 * bench.inject(folder, name, count, released).cpu_s for name in _sets(folder))
-        totals_s.append({"packed": packed + injections_s, "a job for each long slide": 31 * single + injections_s})
-    for name, new_s in totals_s[0].items():
-        old_s = totals_s[1][name]
-        yield _row(
-            f"the `paper` preset, {name}", f"{new_s / 60:.0f} min", f"released: {old_s / 60:.0f} min", old_s / new_s
-        )
+    bank, injections_s = bench.ordered_bank(folder), sum(500 * bench.inject(folder, n, 64).cpu_s for n in _sets(folder))
+    for name, passes in ("all slides in one pass", 1), ("a job for each long slide", 31):
+        search_s = passes * len(bank) * bench.search(folder, bank, (200, 1000), packed=passes == 1).each_s
+        yield f"| the `paper` preset, {name} | {(search_s + injections_s) / 60:.0f} min | | |"
 
 
 def growth(bench: Bench, patch: Path) -> Iterator[str]:
@@ -229,7 +204,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="a scratch folder, which is emptied first")
     parser.add_argument("--samples", type=Path, default=os.environ.get("GRBCOH_SAMPLES", "../shared/data"))
-    parser.add_argument("--released-injections", type=int, default=10, help="of each set; some take minutes")
     args = parser.parse_args()
     shutil.rmtree(args.out, ignore_errors=True)
     args.out.mkdir(parents=True)
@@ -240,9 +214,9 @@ def main() -> None:
     patch = bench.like_point("patch", *PATCH, strain_of=bench.point)
     tables = (
         ["| case | CPU | against | ratio |\n|---|---|---|---|"],
-        advanced_ratios(bench, patch, args.released_injections),
+        advanced_costs(bench, patch),
         real_noise_ratios(bench, patch, args.samples.absolute()),
-        paper_ratios(bench),
+        paper_costs(bench),
         [""],
         growth(bench, patch),
         ["\nSeconds of one detector's data, times templates, for each second of CPU:\n"],

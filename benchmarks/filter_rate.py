@@ -10,7 +10,8 @@ import numpy as np
 
 from grbcoh_jobs.bank.waveforms import make_waveform
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.search.engine import CoherentSearch, Trials
+from grbcoh_jobs.search.engine import CoherentSearch
+from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.sky.grid import SkyGrid
 from grbcoh_jobs.sky.network import Network
 

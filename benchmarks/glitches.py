@@ -17,7 +17,7 @@ import numpy as np
 from benchmarks import volumes
 from benchmarks.ranking import loudest_in_rows
 from grbcoh_jobs.injections.excerpts import Signal
-from grbcoh_jobs.kernels.layouts import TILE
+from grbcoh_jobs.kernels import C
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.nodes.search import on_source_trial
 from grbcoh_jobs.products import Run
@@ -66,8 +66,8 @@ def loudest_events(run: Run, glitches: list[Glitch], with_signal: bool) -> Itera
             noise, signal, with_signal * SIGNAL_SNR / float(np.linalg.norm(signal.optimal_snr))
         )[0]
 
-    for first in range(0, len(glitches), TILE):
-        batch = range(first, min(first + TILE, len(glitches)))
+    for first in range(0, len(glitches), C.TILE):
+        batch = range(first, min(first + C.TILE, len(glitches)))
         events = search.search.run_together([(conditioned(index), window) for index in batch], search.bank).loudest
         yield from zip(
             events["statistic"].tolist(), np.abs(events["gps"] - injections["gps"][batch]) < 0.25, strict=True

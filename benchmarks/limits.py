@@ -11,14 +11,14 @@ import numpy as np
 
 from benchmarks.studies import FOUND_SNR, PREPARATION, run_nodes
 from benchmarks.validate import settings
-from grbcoh_jobs import paths
 from grbcoh_jobs.bank.region import holds_masses
 from grbcoh_jobs.bank.remnant import bright_templates
-from grbcoh_jobs.injections.efficiency import ladder_exclusion
+from grbcoh_jobs.injections.efficiency import scan_exclusion
 from grbcoh_jobs.injections.recovery import window_around
 from grbcoh_jobs.injections.sources import Source
-from grbcoh_jobs.nodes.inject import injection_search, off_and_on_source_ladders, source_tools
+from grbcoh_jobs.nodes.inject import injection_search, off_and_on_source_scanners, source_tools
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store import paths
 
 SPAN = settings({"data.span_s": 1200})
 # The second is as a Fermi GBM burst of O3 has it, but for a localisation that costs less.
@@ -29,20 +29,20 @@ PLANS = {
 THRESHOLDS, RESAMPLINGS = (0, FOUND_SNR, 12), 100
 
 
-def ladder_errors(run: Run, set_name: str, count: int | None) -> str:
-    """The 90% distance from the first ``count`` injections' on-source ladders, and its error by resampling them."""
+def scan_errors(run: Run, set_name: str, count: int | None) -> str:
+    """The 90% distance from the first ``count`` injections' on-source scans, and its error by resampling them."""
     search, errors, start_s = injection_search(run), run.analysis.settings.injections, time.process_time()
-    tools, (_, on_source) = source_tools(run, search, set_name), off_and_on_source_ladders(run, search)
+    tools, (_, on_source) = source_tools(run, search, set_name), off_and_on_source_scanners(run, search)
     drawn = run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
     delays_s = [run.analysis.timeline.delay_to_on_source_s(gps) for gps in drawn["gps"]]
     sources = (Source(tools.matched(tools.make_signal(injection)), tools) for injection in drawn[:count])
-    ladders, rng = np.array([*map(on_source.follow, sources, delays_s)]), np.random.default_rng(0)
+    scans, rng = np.array([*map(on_source.follow, sources, delays_s)]), np.random.default_rng(0)
     held = holds_masses(run.analysis.settings.bank, drawn).mean()
-    lines = [f"{set_name}: {len(ladders)} ladders of {(time.process_time() - start_s) / len(ladders):.1f} s each"]
+    lines = [f"{set_name}: {len(scans)} scans of {(time.process_time() - start_s) / len(scans):.1f} s each"]
     lines[0] += f"; the bank holds the masses of {held:.1%} of the set"
     for threshold in THRESHOLDS:
-        found = ladder_exclusion(ladders, threshold, errors)
-        again = (ladder_exclusion(rng.choice(ladders, len(ladders)), threshold, errors) for _ in range(RESAMPLINGS))
+        found = scan_exclusion(scans, threshold, errors)
+        again = (scan_exclusion(rng.choice(scans, len(scans)), threshold, errors) for _ in range(RESAMPLINGS))
         scatter = np.std(np.log(np.array([each["mpc"]["90"] for each in again], float)))
         figures = {key: found[key] for key in ("mpc", "conservative_mpc", "interval_mpc", "holds_from_mpc")}
         lines.append(f"  above {threshold}: the 90% distance scatters by {scatter:.1%}; {figures}")
@@ -71,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--preset", choices=PLANS, required=True)
-    parser.add_argument("--ladders", type=int, help="of each set; by default all")
+    parser.add_argument("--scans", type=int, help="of each set; by default all")
     parser.add_argument("--shortlists", type=int, default=80, help="of each set")
     args = parser.parse_args()
     run = run_nodes(args.out.absolute() / args.preset, PREPARATION, PLANS[args.preset])
@@ -79,7 +79,7 @@ def main() -> None:
     dark = 1 - bright_templates(bank, run.analysis.settings.bank.ns_mass_max).mean()
     print(f"{len(bank):,} templates, {dark:.0%} without a disc; expected reach {run.analysis.expected_reach_mpc}")
     with ProcessPoolExecutor(2) as pool:
-        studies = [pool.submit(ladder_errors, Run.open(run.files.folder), name, args.ladders) for name in sets]
+        studies = [pool.submit(scan_errors, Run.open(run.files.folder), name, args.scans) for name in sets]
         studies += [pool.submit(shortlist_loss, Run.open(run.files.folder), name, args.shortlists) for name in sets]
         for study in studies:
             print(study.result(), flush=True)

@@ -21,10 +21,10 @@ from benchmarks.studies import run_nodes
 from benchmarks.uniformity import CASES, PREPARING, SMALL, Case, tail_counts, whole_chance, write_bank
 from benchmarks.validate import settings
 from benchmarks.volumes import THIRDS_DEG
-from grbcoh_jobs import paths
 from grbcoh_jobs.background.depth import event_depth
 from grbcoh_jobs.background.significance import p_value_of
 from grbcoh_jobs.settings import SearchSettings
+from grbcoh_jobs.store import paths
 
 KINDS = (*PREPARING, "prior", "floor", "fit", "search", "merge", "background")
 # In the last, Virgo is the weaker but adds to the odds, so that the depth lies between its extremes.

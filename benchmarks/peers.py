@@ -14,8 +14,8 @@ import lal
 import lalframe
 import numpy as np
 
-from grbcoh.data.ligolw import table as ligolw_table
-from grbcoh.text import parse_xml, read_text
+from grbcoh.reading.ligolw import table as ligolw_table
+from grbcoh.reading.text import parse_xml, read_text
 from grbcoh_jobs.bank.templates import chirp_mass, isco_hz
 from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
 

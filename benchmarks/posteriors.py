@@ -19,24 +19,31 @@ from scipy import stats
 
 from benchmarks import volumes
 from benchmarks.ranking import loudest_in_rows
-from grbcoh_jobs import paths
 from grbcoh_jobs.bank.templates import chirp_mass
 from grbcoh_jobs.injections.cosmology import log_rate_factor
 from grbcoh_jobs.injections.excerpts import Signal, window_around
 from grbcoh_jobs.injections.population import inspiral_snrs
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.sky.sphere import to_vectors
+from grbcoh_jobs.sky.sphere import directions_of, to_vectors
 from grbcoh_jobs.source.overlaps import Heard
 from grbcoh_jobs.source.posterior import infer
 from grbcoh_jobs.source.sightlines import Localisation
-from grbcoh_jobs.source.sky_map import SkyMap
+from grbcoh_jobs.source.sky_map import DEEPEST_ORDER, SkyMap, deepest_pixels
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET, viewing_angles_deg
+from grbcoh_jobs.store import paths
 
 # Quieter signals are too rarely significant to search for. Spins can make one a third louder than is estimated.
 LEAST_SNR, LEAST_ESTIMATED_SNR, CANDIDATES = 5.5, 4.1, 20_000
 QUANTITIES = ("distance", "distance in the jet", "viewing angle", "chirp mass", "position")
 RANKS = np.dtype([(name, float) for name in (*QUANTITIES, "snr", "independent_samples", "cpu_s")])
+
+
+def levels_at(sky_map: SkyMap, directions: np.ndarray) -> np.ndarray:
+    """The probability of the smallest region that holds each."""
+    firsts = sky_map.indices << 2 * (DEEPEST_ORDER - sky_map.orders)
+    order = np.argsort(firsts)
+    return sky_map.levels[order[np.searchsorted(firsts[order], deepest_pixels(directions), "right") - 1]]
 
 
 def _signals(run: Run, name: str, rng: np.random.Generator) -> Iterator[tuple[np.void, str]]:
@@ -70,7 +77,7 @@ def _ranks(samples: dict[str, np.ndarray], injection: np.void, jet_angle_deg: fl
         *(np.mean(free["distance_mpc"] < injection["distance_mpc"]), in_jet),
         np.mean(viewing_angles_deg(free) < angle_deg),
         np.mean(free["chirp_mass"] < chirp_mass(injection["mass1"], injection["mass2"])),
-        sky_map.levels_at(to_vectors(injection["ra_deg"], injection["dec_deg"])) if np.ptp(free["ra_deg"]) else np.nan,
+        levels_at(sky_map, directions_of(injection)) if np.ptp(free["ra_deg"]) else np.nan,
     )
     return tuple(map(float, ranks))
 

@@ -17,7 +17,6 @@ from benchmarks import volumes
 from benchmarks.ranking import Ranked, ratio
 from benchmarks.validate import settings
 from benchmarks.volumes import ALL_NSBH
-from grbcoh_jobs import paths
 from grbcoh_jobs.bank import precessing_signals, verification
 from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.injections.population import is_bright
@@ -25,6 +24,7 @@ from grbcoh_jobs.injections.prior import rescuers_shares
 from grbcoh_jobs.nodes import prior
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.checks import describe_precession
+from grbcoh_jobs.store import paths
 
 CASE = volumes.CASES[0]
 # The last is the aligned bank with the prior of the first, which tells the harmonics' gain from the prior's.
@@ -106,7 +106,7 @@ def _signals(name: str, args: argparse.Namespace) -> None:
         volumes.kept(folder / f"{name}.npz", partial(fitting_factors, Run.open(args.out / "bank"), name, args.signals))
     else:
         injector = volumes.Injector({variant: Run.open(folder / variant) for variant in VARIANTS})
-        volumes.kept(folder / f"inj-{name}.npz", partial(injector.ladders, name, SETS[name]))
+        volumes.kept(folder / f"inj-{name}.npz", partial(injector.scans, name, SETS[name]))
 
 
 def _parts(stored: dict[str, np.ndarray], ns_mass_max: float) -> dict[str, np.ndarray]:
@@ -122,7 +122,7 @@ def _parts(stored: dict[str, np.ndarray], ns_mass_max: float) -> dict[str, np.nd
 
 
 def _gain(folder: Path, name: str, chosen: np.ndarray | None = None) -> str:
-    """The ceiling is what perfect templates would gain in SNR, if they added no noise and paid no charge."""
+    """The ceiling is what perfect templates would gain in SNR, if they added no noise and had no Occam factor."""
     stored, counted = np.load(folder / f"inj-{name}.npz"), slice(None) if chosen is None else chosen
     at_snr_1 = ((stored["injections"]["distance_mpc"] * np.linalg.norm(stored["optimal_snr"], axis=1)) ** 3)[counted]
     ceiling = 1 / np.average(stored["without_match"][counted] ** 3, weights=at_snr_1)

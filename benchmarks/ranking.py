@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import volumes
-from benchmarks.volumes import CASES, PARTS, RUNG_SNRS, THIRDS_DEG, Case
-from grbcoh_jobs.injections.rungs import LADDER, RUNGS, statistic_at
+from benchmarks.volumes import CASES, PARTS, STEP_SNRS, THIRDS_DEG, Case
+from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, DISTANCE_STEPS, statistic_at
 
 FALSE_ALARM_PROBABILITY, RESAMPLES = 1e-3, 200
 SETS = ("bns", "nsbh", "nsbh_aligned")
@@ -45,10 +45,10 @@ def loudest_in_rows(rows: np.ndarray, statistic: np.ndarray, count: int) -> np.n
     return loudest
 
 
-def _between_rungs(ladder: np.ndarray, snrs: np.ndarray) -> np.ndarray:
-    """As the product reads its own ladders: a step from found to lost is taken at its middle."""
+def _between_steps(scan: np.ndarray, snrs: np.ndarray) -> np.ndarray:
+    """As the product reads its own distance scans: a step from found to lost is taken at its middle."""
     record = np.array(
-        [(1, *(np.pad(each, (0, RUNGS - len(each)), "edge") for each in (1 / RUNG_SNRS, ladder)))], LADDER
+        [(1, *(np.pad(each, (0, DISTANCE_STEPS - len(each)), "edge") for each in (1 / STEP_SNRS, scan)))], DISTANCE_SCAN
     )
     return statistic_at(record[0], 1 / snrs)
 
@@ -83,12 +83,12 @@ class Ranked:
     def volumes(self, name: str) -> np.ndarray:
         """In cubed luminosity distance, for each threshold; the resamples also draw the injections again."""
         stored, rng = np.load(self.folder / f"inj-{name}.npz"), np.random.default_rng(1)
-        count, rungs = len(stored["injections"]), len(RUNG_SNRS)
+        count, steps = len(stored["injections"]), len(STEP_SNRS)
         rows, triggers = stored[f"{self.variant}_rows"], stored[f"{self.variant}_triggers"]
-        ladders = loudest_in_rows(rows, self.statistic(triggers), count * rungs).reshape(count, rungs)
+        scans = loudest_in_rows(rows, self.statistic(triggers), count * steps).reshape(count, steps)
         at_snr_1 = (stored["injections"]["distance_mpc"] * np.linalg.norm(stored["optimal_snr"], axis=1)) ** 3
-        fine = np.geomspace(RUNG_SNRS[0], RUNG_SNRS[-1], 600)
-        between = np.array([_between_rungs(each, fine) for each in ladders])
+        fine = np.geomspace(STEP_SNRS[0], STEP_SNRS[-1], 600)
+        between = np.array([_between_steps(each, fine) for each in scans])
         shells = -np.diff(np.append(fine**-3, 0))
         chosen = np.arange(count) if self.chosen is None else np.flatnonzero(self.chosen)
         draws = chosen[np.vstack([np.arange(len(chosen)), rng.integers(len(chosen), size=(RESAMPLES, len(chosen)))])]
@@ -138,7 +138,7 @@ def measure(case: Case, args: argparse.Namespace, bank: Path) -> None:
     counts |= dict.fromkeys(PARTS if case.is_in_full else (), args.injections // 6)
     injector = volumes.Injector(runs)
     for name, count in counts.items():
-        volumes.kept(folder / f"inj-{name}.npz", partial(injector.ladders, name, count))
+        volumes.kept(folder / f"inj-{name}.npz", partial(injector.scans, name, count))
 
 
 def main() -> None:

@@ -23,7 +23,7 @@ from benchmarks.core import STRETCHES, dense_stretches
 from benchmarks.peers import PROGRAMS, Cost, measure
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
-from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.settings import SearchSettings, SimulationSettings
 from grbcoh_jobs.sky.sphere import to_ra_dec_deg
 from grbcoh_jobs.strain.simulation import SimulatedDetector

@@ -1,4 +1,4 @@
-"""Checks of our own methods: how often the p-value's intervals cover, and what the injections' short cuts cost."""
+"""Checks of our own methods: how often the p-value's intervals cover, and what a bank's spins gain."""
 
 from __future__ import annotations
 
@@ -14,14 +14,13 @@ import numpy as np
 
 from benchmarks.validate import settings
 from grbcoh import cli
-from grbcoh.run_folder import RunFolder
+from grbcoh.runs.run_folder import RunFolder
 from grbcoh_jobs import cli as job_cli
-from grbcoh_jobs import paths
 from grbcoh_jobs.background.significance import significance
 from grbcoh_jobs.injections.efficiency import surviving_statistic
-from grbcoh_jobs.injections.recovery import LOUD_SNR
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store import paths
 
 # All that injections need.
 PREPARATION = ("condition", "bank", "split", "prior", "fit", "floor", "draw")
@@ -93,26 +92,6 @@ def interval_coverage(out: Path, glitches_per_hour: int) -> str:
     return "\n".join(lines)
 
 
-def narrowing_loss(out: Path, set_name: str) -> str:
-    """The paper's bank and population, with a `template_window` of 1 and with the whole bank."""
-
-    def recover(window: dict[str, float], chosen: np.ndarray | slice) -> np.ndarray:
-        words = ["--injections", "100", *settings({"data.span_s": 1500} | window)]
-        run = run_nodes(out / f"window-{set_name}", PREPARATION, words)
-        search, drawn = injection_search(run), run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"]
-        return np.array([search.recover(injection, "SpinTaylorT4") for injection in drawn[chosen]])
-
-    recovered = recover({"injections.template_window": 1}, slice(None))
-    findable = np.linalg.norm(recovered["optimal_snr"], axis=1) >= FOUND_SNR - 1
-    near, whole = surviving_statistic(recovered[findable]), surviving_statistic(recover({}, findable))
-    found, loud = whole > FOUND_SNR, whole > LOUD_SNR
-    return (
-        f"{set_name}: of {len(whole)}, the whole bank finds {found.sum()} and the window {np.sum(near > FOUND_SNR)}; "
-        f"mean loss of re-weighted SNR {1 - np.mean(near[found] / whole[found]):.2%}, "
-        f"and {1 - np.mean(near[loud] / whole[loud]):.2%} for the {loud.sum()} above {LOUD_SNR}"
-    )
-
-
 def spinning_bank_gain(out: Path) -> str:
     """The same aligned NSBH injections, in O3 noise, against a bank with spins and one without."""
     limits = {"mass1_min": 9, "mass1_max": 11, "mass2_min": 1.35, "mass2_max": 1.45}
@@ -147,7 +126,7 @@ def spinning_bank_gain(out: Path) -> str:
             run.files.read_arrays(paths.drawn_injections("nsbh_aligned", 0))["injections"],
         )
         drawn["distance_mpc"] = np.geomspace(100, 400, len(drawn))
-        recovered = np.array([search.recover(injection, "IMRPhenomXAS") for injection in drawn])
+        recovered = search.recover_together([search.matched(search.signal(each, "IMRPhenomXAS")) for each in drawn])
         statistic, optimal = surviving_statistic(recovered), np.linalg.norm(recovered["optimal_snr"], axis=1)
         matches, loud = run.files.read_arrays(paths.BANK_CHECK)["fitting_factor"], optimal > 10
         lines.append(
@@ -165,8 +144,7 @@ def main() -> None:
     out = parser.parse_args().out.absolute()
     out.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(2) as pool:
-        studies = [pool.submit(narrowing_loss, out, name) for name in ("nsbh", "bns")]
-        studies += [pool.submit(interval_coverage, out, rate) for rate in (0, 120)]
+        studies = [pool.submit(interval_coverage, out, rate) for rate in (0, 120)]
         studies.append(pool.submit(spinning_bank_gain, out))
         for study in studies:
             print(study.result(), flush=True)

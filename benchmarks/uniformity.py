@@ -1,7 +1,7 @@
 """Whether p-values are uniform with the `advanced` preset: each is a run of its own, through the planner and the jobs.
 
 To afford hundreds, the span is short and the bank small, and the coherent threshold is low enough to leave the floor in
-charge, as it is with the whole bank. So small a bank has its own few chance peaks in a record of real noise, so a
+Occam factor, as it is with the whole bank. So small a bank has its own few chance peaks in a record of real noise, so a
 case's runs take turns among several banks. Those of one bank share the templates' weights and the floor, which owe
 nothing to the data but their spectra.
 """
@@ -23,8 +23,8 @@ from scipy import stats
 from benchmarks.studies import lend, run_nodes, run_planned
 from benchmarks.validate import settings
 from benchmarks.volumes import EQUAL_PLACE_DEG, JOINED_GPS, THIRDS_DEG, burst_words, joined_files
-from grbcoh_jobs import paths
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store import paths
 
 PREPARING, SEARCHING = ("condition", "split"), ("fit", "search", "merge", "background", "open_box")
 SPAN_S, EDGE_S, SIDEREAL_DAY_S = 600, 100, 86164

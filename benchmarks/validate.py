@@ -18,16 +18,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.peers import PROGRAMS
-from grbcoh_jobs import paths, streams
+from grbcoh_jobs import streams
 from grbcoh_jobs.background.significance import significance
-from grbcoh_jobs.injections.efficiency import exclusion, surviving_statistic
-from grbcoh_jobs.injections.rungs import statistic_at
+from grbcoh_jobs.injections.distance_scans import statistic_at
+from grbcoh_jobs.injections.efficiency import surviving_statistic
+from grbcoh_jobs.injections.migrations import binned_exclusion
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report import drawing
 from grbcoh_jobs.report.background_plots import draw_false_alarm_curve, draw_slides
 from grbcoh_jobs.report.injection_plots import draw_efficiency
 from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.settings import InjectionSettings
+from grbcoh_jobs.store import paths
 
 
 def settings(values: Mapping[str, object]) -> list[str]:
@@ -42,12 +44,10 @@ REDUCED = settings(
     | {"injections.sets.bns.primary": BODY, "injections.sets.bns.secondary": BODY, "injections.sets.nsbh.count": 0}
     | {"injections.sets.bns.distance_min_mpc": 6, "injections.sets.bns.distance_max_mpc": 38}
     | {"injections.sets.bns.count": 500, "injections.per_job": 1000, "bank.chunks": 1, "slides.per_job": "all"}
-    | {"injections.ladders": "false"}
 )
 SHORT = ["--long-slides", "0"]
 GLITCHY, UNRESTRICTED = settings({"simulation.glitches_per_hour": 120}), ["--polarization", "unrestricted"]
 PATCH, CENTRE, TWO_SITES = ["--sky-error", "5"], settings({"sky.centre_only": "true"}), ["--ifos", "H1", "L1"]
-CENTRE += settings({"injections.ladders": "true"})
 LOUD = settings({"injections.sets.bns.distance_min_mpc": 1.5, "injections.sets.bns.distance_max_mpc": 10})
 FOLLOWED = settings({"conditioning.drift_window_s": 32})
 CUTS = {"null": "null_cut", "frequency bins": "bins_cut", "autocorrelation": "auto_cut", "template bank": "bank_cut"}
@@ -115,7 +115,9 @@ class Finished:
 
     def exclusion(self, threshold: float | None = None, chosen: Any = slice(None)) -> dict[str, Any]:
         injections, recovered = (each[chosen] for each in self.injections)
-        return exclusion(injections, recovered, self.loudest_short_slide if threshold is None else threshold, NO_ERRORS)
+        return binned_exclusion(
+            injections, recovered, self.loudest_short_slide if threshold is None else threshold, NO_ERRORS
+        )
 
     def mean_reach_mpc(self, threshold: float, chosen: np.ndarray) -> float:
         """From the area under the efficiency against log distance. Every injection counts, so it scatters little."""
@@ -130,10 +132,10 @@ class Finished:
         return f"{found.mean():.0%} of {len(found)}"
 
     def peak_efficiency(self, threshold: float) -> str:
-        """Half of the ladders choose the distance and the others measure there, so that chance cannot raise it."""
-        ladders = streams.sealed_ladders(self.run.analysis, "bns").read(self.run.files)["ladders"]
+        """Half of the scans choose the distance and the others measure there, so that chance cannot raise it."""
+        scans = streams.sealed_scans(self.run.analysis, "bns").read(self.run.files)["ladders"]
         distances_mpc = np.geomspace(3, 40, 60)
-        found = np.array([statistic_at(ladder, distances_mpc) > threshold for ladder in ladders])
+        found = np.array([statistic_at(scan, distances_mpc) > threshold for scan in scans])
         halves = found[::2].mean(axis=0), found[1::2].mean(axis=0)
         peak = np.mean([measured[np.argmax(choosing)] for choosing, measured in (halves, halves[::-1])])
         error, at_mpc = np.sqrt(peak * (1 - peak) / len(found)), distances_mpc[np.argmax(found.sum(axis=0))]

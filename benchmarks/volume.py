@@ -5,15 +5,13 @@ from __future__ import annotations
 import argparse
 import re
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.peers import PROGRAMS
 from benchmarks.validate import settings
 from grbcoh.backends.layout import DAG, SUBMIT_FOLDER
-from grbcoh.run_folder import RunFolder
-from grbcoh.volume import estimate_volume
-from grbcoh_jobs import paths
+from grbcoh.runs.run_folder import RunFolder
+from grbcoh.runs.volume import estimate_volume
 
 
 def sizes_mb(finished: Path) -> dict[str, float]:
@@ -52,14 +50,10 @@ def main() -> None:
     out = args.out.absolute()
     staged = planned(out / "staged", *settings({"site.osdf_mount": out, "site.staging_folder": out / "me"}))
     subprocess.run([PROGRAMS / "grbcoh", "run", staged.path, "-j", args.jobs], check=True, capture_output=True)
-    sizes, apart, together = sizes_mb(staged.path), planned(out / "apart"), planned(out / "together")
-    # As the first release stored the strain: both kinds in one file, neither deflated.
-    replace(together, analysis=together.analysis.model_copy(update={"whitened_apart": False})).rewrite("benchmark")
-    doubled = {name: 2 * sizes[name] for name in map(paths.conditioned, staged.analysis.ifos)}
-    print(f"each job sent all the strain: {(before := counted_mb(together.path, sizes | doubled)):.0f} MB")
+    sizes, apart = sizes_mb(staged.path), planned(out / "apart")
     for label, run in ("only what it reads", apart), ("through OSDF", staged):
         counted, estimate = counted_mb(run.path, sizes), estimate_volume(run).access_point_mb
-        print(f"{label}: {counted:.0f} MB, {before / counted:.1f} times less; the plan says {estimate:.0f} MB")
+        print(f"{label}: {counted:.0f} MB; the plan says {estimate:.0f} MB")
 
 
 if __name__ == "__main__":

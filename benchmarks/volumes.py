@@ -16,8 +16,7 @@ import numpy as np
 
 from benchmarks.peers import PROGRAMS
 from benchmarks.validate import settings
-from grbcoh.run_folder import RunFolder
-from grbcoh_jobs import paths
+from grbcoh.runs.run_folder import RunFolder
 from grbcoh_jobs.background.slides import off_source_trials, slid_trials, trial_starts_gps
 from grbcoh_jobs.bank.precessing_signals import draw_precessing
 from grbcoh_jobs.bank.templates import spread_sample
@@ -27,11 +26,13 @@ from grbcoh_jobs.injections.population import draw_binaries, inspiral_snrs, is_b
 from grbcoh_jobs.injections.recovery import templates_near
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.search.engine import Bank, CoherentSearch, Trials
-from grbcoh_jobs.search.odds import OddsRanking
-from grbcoh_jobs.search.ranking import Contest, Ranking
+from grbcoh_jobs.search.engine import Bank, CoherentSearch
+from grbcoh_jobs.search.ranking.by_odds import OddsRanking
+from grbcoh_jobs.search.ranking.contest import Contest, Ranking
+from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.settings import InjectionSet
+from grbcoh_jobs.store import paths
 from grbcoh_jobs.strain.series import TimeSeries
 
 JOINED_GPS = 1245000000
@@ -45,9 +46,9 @@ VARIANTS = {
     "cleaned": settings({"search.ranking": "reweighted_snr", "conditioning.fit_glitches": "true"}),
     "plain": settings({"search.ranking": "reweighted_snr"}),
 }
-# Optimal network SNRs. A ladder ends where a statistic can no longer reach a threshold, or is safely above all.
-RUNG_SNRS = np.concatenate([np.geomspace(4, 12, 13), [13.5, 16, 19, 23, 28, 36, 48, 64]])
-FIRST_RUNG, QUIET_STATISTIC, SAFE_STATISTIC, DRAWN_SNR, MATCHED_SNR = 7, 6.7, 9.0, 9, 12
+# Optimal network SNRs. A distance scan ends where a statistic can no longer reach a threshold, or is safely above all.
+STEP_SNRS = np.concatenate([np.geomspace(4, 12, 13), [13.5, 16, 19, 23, 28, 36, 48, 64]])
+FIRST_STEP, QUIET_STATISTIC, SAFE_STATISTIC, DRAWN_SNR, MATCHED_SNR = 7, 6.7, 9.0, 9, 12
 # The bank check's precessing signals, whether or not they leave a disc.
 ALL_NSBH = "nsbh_all"
 # Parts of the bank's region: ranges of the two masses, and of the first's spin.
@@ -129,10 +130,10 @@ def kept(path: Path, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, 
 
 
 class _KeepingAll(OddsRanking):
-    """Tests every trigger that passes the gate, so that the ranking can be done again without a term."""
+    """Tests every trigger that passes the prefilter, so that the ranking can be done again without a term."""
 
-    def __init__(self, refines: bool, search: _SearchKeepingAll) -> None:
-        super().__init__(refines, search.settings, search.odds)
+    def __init__(self, search: _SearchKeepingAll) -> None:
+        super().__init__(search.settings, search.odds)
         self.found = search.found
 
     def needed_snr(self, statistic: np.ndarray) -> np.ndarray:
@@ -154,8 +155,8 @@ class _SearchKeepingAll(CoherentSearch):
         vars(self).update(vars(search))
         self.found: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def _ranking(self, refines: bool) -> Ranking:
-        return _KeepingAll(refines, self) if self.settings.ranks_by_odds else super()._ranking(refines)
+    def _ranking(self) -> Ranking:
+        return _KeepingAll(self) if self.settings.ranks_by_odds else super()._ranking()
 
     def triggers(self, whitened: list[TimeSeries], trials: Trials, bank: Bank) -> tuple[np.ndarray, np.ndarray]:
         """The rows and records of all that survive; or of the loudest in each row, if they are not ranked by odds."""
@@ -205,17 +206,17 @@ def draw(run: Run, name: str, count: int, redshifts: bool = True) -> tuple[np.nd
     return redshifted(drawn, [with_redshift_mpc(each, cosmology) for each in reach_mpc], cosmology), of_set.approximant
 
 
-def _ladder(triggers_at: Callable[[float], np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
-    """Each rung's triggers. Those beyond the last one inwards are like it."""
-    for rung in range(FIRST_RUNG - 1, -1, -1):
-        yield rung, (triggers := triggers_at(RUNG_SNRS[rung]))
+def _scan(triggers_at: Callable[[float], np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
+    """Each distance step's triggers. Those beyond the last one inwards are like it."""
+    for step in range(FIRST_STEP - 1, -1, -1):
+        yield step, (triggers := triggers_at(STEP_SNRS[step]))
         if triggers["statistic"].max(initial=0) < QUIET_STATISTIC and triggers["coherent_snr"].max(initial=0) < 7.2:
             break
     is_safe = False
-    for rung in range(FIRST_RUNG, len(RUNG_SNRS)):
-        triggers = triggers if is_safe else triggers_at(RUNG_SNRS[rung])
+    for step in range(FIRST_STEP, len(STEP_SNRS)):
+        triggers = triggers if is_safe else triggers_at(STEP_SNRS[step])
         is_safe = triggers["statistic"].max(initial=0) > SAFE_STATISTIC
-        yield rung, triggers
+        yield step, triggers
 
 
 class Injector:
@@ -242,23 +243,23 @@ class Injector:
         triggers = self._keeping[variant].triggers(alone, window_around(signal), shortlist)[1]
         return float(triggers["coherent_snr"].max(initial=0)) / MATCHED_SNR
 
-    def ladders(self, name: str, count: int) -> dict[str, np.ndarray]:
-        """For each variant the triggers, and their ``rows``: one for each injection and rung."""
+    def scans(self, name: str, count: int) -> dict[str, np.ndarray]:
+        """For each variant the triggers, and their ``rows``: one for each injection and distance step."""
         run, snrs, fitting_factors = next(iter(self._runs.values())), [], []
         found: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {variant: [] for variant in self._runs}
         injections, approximant = draw(run, name, count)
         for index, injection in enumerate(injections):
             signal = self._first.signal(injection, approximant)
             matched = {
-                each: each.matched(replace(signal, templates=templates_near(injection, each.templates, 1)))
+                each: each.matched(replace(signal, templates=templates_near(injection, each.templates)))
                 for each in set(self._matching.values())
             }
             noise = self._first.excerpts.whitened(run.off_source_series("strain", *signal.span_gps))
             snrs.append(signal.optimal_snr)
             fitting_factors.append([self._fitting_factor(each, matched[self._matching[each]]) for each in self._runs])
             for variant, of_variant in found.items():
-                ladder = _ladder(partial(self._triggers, variant, matched[self._matching[variant]], noise))
-                of_variant += [(np.full(len(each), index * len(RUNG_SNRS) + rung), each) for rung, each in ladder]
+                scan = _scan(partial(self._triggers, variant, matched[self._matching[variant]], noise))
+                of_variant += [(np.full(len(each), index * len(STEP_SNRS) + step), each) for step, each in scan]
         arrays = {"injections": injections, "optimal_snr": np.array(snrs)}
         arrays |= zip((f"{variant}_match" for variant in self._runs), np.transpose(fitting_factors), strict=True)
         for variant, of_variant in found.items():

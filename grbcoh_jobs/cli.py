@@ -13,7 +13,7 @@ from importlib import import_module
 from pathlib import Path
 
 from grbcoh_jobs.errors import BadInput, NotAnalysable, exit_status_of
-from grbcoh_jobs.versions import describe_worker, require_planners_version
+from grbcoh_jobs.store.versions import describe_worker, require_planners_version
 
 # The last lines of a job's output: what it ran on, and what it cost. In the log, they tie no result to a host or clock.
 WORKER_PREFIX, USAGE_PREFIX = "worker:", "usage:"
@@ -25,19 +25,20 @@ def _number(flag: str) -> tuple[str, dict]:
     return flag, {"type": int, "required": True}
 
 
+_IFO = ("--ifo", {"required": True})
 _SET = ("--set-name", {"required": True})
 _LONG_SLIDES = ("--long-slides", {"type": int, "nargs": "+", "required": True})
 _BOX = ("--box-open", {"action": "store_true"})
 # Each kind's module in grbcoh_jobs.nodes has a main(run, ...) that takes these options.
 KINDS: dict[str, list[tuple[str, dict]]] = {
     "fetch": [_number("--index"), ("--at-once", {"type": int, "default": 0})],
-    "condition": [("--ifo", {"required": True})],
-    "stage": [("--ifo", {"required": True}), ("--receipt-only", {"action": "store_true"})],
+    "condition": [_IFO],
+    "stage": [_IFO, ("--receipt-only", {"action": "store_true"})],
     "bank": [("--band", {"type": int})],
     "split": [],
     "verify": [],
     "prior": [],
-    "fit": [("--ifo", {"required": True})],
+    "fit": [_IFO],
     "floor": [],
     "search": [
         _number("--chunk"),
@@ -91,12 +92,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def run_node() -> None:
         from grbcoh_jobs.products import Run
-        from grbcoh_jobs.staging import take_delivery
+        from grbcoh_jobs.store.migrations import require_same_algorithms
+        from grbcoh_jobs.store.staging import take_delivery
 
         try:
             if options["kind"] not in SUBMIT_HOST_KINDS:
                 require_planners_version(Path())
             run = Run.open(Path(), options.pop("outbox"))
+            require_same_algorithms(run.analysis, options["kind"])
             if run.files.outbox:
                 take_delivery(run.analysis, run.files)
             import_module(f"grbcoh_jobs.nodes.{options.pop('kind')}").main(run, **options)

@@ -40,7 +40,7 @@ class _Outlasting:
 
 
 @contextmanager
-def outlasting_readers(ends_with_reader: bool = False) -> Iterator[None]:
+def outlasting_readers(ends_with_reader: bool) -> Iterator[None]:
     """What nobody reads any more is dropped, and the work goes on; unless printing is all the work that there is."""
     with open(os.devnull, "w") as nowhere:  # for a stream that was closed from the start
         output: Any = _Outlasting(sys.stdout or nowhere, ends_with_reader)

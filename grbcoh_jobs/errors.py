@@ -6,7 +6,7 @@ import errno
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from grbcoh_jobs.console import outlasting_readers
 
@@ -41,17 +41,6 @@ class Malformed(ValueError):
     """What is wrong inside a file, in words for users. The reader that catches it adds the file's name and the mend."""
 
 
-def cause_of(error: Exception, otherwise: str) -> str:
-    """Our own words or the system's, but never a library's, which speak of its insides.
-
-    >>> cause_of(KeyError("x0"), "it is damaged"), cause_of(OSError(13, "h5py's trace"), "it is damaged")
-    ('it is damaged', 'permission denied')
-    """
-    if isinstance(error, Malformed | GrbcohError):
-        return str(error)
-    return os.strerror(error.errno).lower() if isinstance(error, OSError) and error.errno else otherwise
-
-
 @contextmanager
 def refusal_means(cause: str, *kinds: type[Exception]) -> Iterator[None]:
     """Around a library's call that reads, and nothing else: code of ours in here would have its bugs blamed on a file.
@@ -77,10 +66,26 @@ def faults_as(failure: Callable[[str], GrbcohError]) -> Iterator[None]:
     """Around the reading of one file. ``failure`` is given the cause of what is `Malformed`, or the system's."""
     try:
         yield
-    except (Malformed, OSError) as error:
-        if not (cause := cause_of(error, "")):
+    except Malformed as error:
+        raise failure(str(error)) from error
+    except OSError as error:
+        if not error.errno:  # a library's, whose words speak of its insides
             raise
-        raise failure(cause) from error
+        raise failure(os.strerror(error.errno).lower()) from error
+
+
+def cannot_read(what: object, mend: str) -> AbstractContextManager[None]:
+    """`faults_as`, for a file of the user's."""
+    return faults_as(lambda cause: BadInput(f"cannot read {what} ({cause}); {mend}"))
+
+
+@contextmanager
+def placing_faults(place: object) -> Iterator[None]:
+    """Say where a value stands, if it is refused."""
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(f"{place}: {error}") from error
 
 
 def describe_bug(error: Exception) -> str:

@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from grbcoh_jobs import paths, streams
-from grbcoh_jobs.analysis import Analysis
-from grbcoh_jobs.storage import RunFiles
+from grbcoh_jobs import streams
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.store.migrations import upgraded_spectrum
+from grbcoh_jobs.store.storage import RunFiles
 from grbcoh_jobs.strain.series import Hole, Interval, TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 
 if TYPE_CHECKING:
     from grbcoh_jobs.bank.chirps import ChirpRecogniser
     from grbcoh_jobs.search.engine import CoherentSearch
-    from grbcoh_jobs.search.odds import OddsModel
+    from grbcoh_jobs.search.ranking.by_odds import OddsModel
     from grbcoh_jobs.settings import BankSettings, Ifo, SearchSettings
     from grbcoh_jobs.sky.grid import SkyGrid
     from grbcoh_jobs.sky.network import Network
@@ -57,6 +59,11 @@ class Run:
         return grid
 
     @cached_property
+    def sky_samples(self) -> np.ndarray:
+        """Directions drawn from the burst's localisation."""
+        return self.files.read_arrays(paths.SKY)["samples"]
+
+    @cached_property
     def whiteners(self) -> list[Whitener]:
         rate_hz = self.analysis.settings.search.sample_rate_hz
         return [
@@ -83,8 +90,8 @@ class Run:
 
     def network_noise(self) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies across the search's band, and that inverse PSD at them."""
-        search, length_s = self.analysis.settings.search, 8
-        bins = np.arange(int(search.f_low_hz * length_s), int(search.f_high_hz * length_s))
+        length_s = 8
+        bins = np.array(self.analysis.settings.search.band_bins(length_s))
         return bins / length_s, self.network_inverse_psd(length_s)[bins]
 
     @cached_property
@@ -103,7 +110,7 @@ class Run:
     @cached_property
     def prior_odds(self) -> OddsModel | None:
         """Without what is measured on triggers. None if the run does not rank by odds."""
-        from grbcoh_jobs.search.odds import OddsModel
+        from grbcoh_jobs.search.ranking.by_odds import OddsModel
 
         if not (settings := self.analysis.settings).search.ranks_by_odds:
             return None
@@ -112,31 +119,27 @@ class Run:
 
     @cached_property
     def odds(self) -> OddsModel | None:
-        from grbcoh_jobs.search.tails import Tails
+        from grbcoh_jobs.search.ranking.by_odds import Tails
 
         if (model := self.prior_odds) is None:
             return None
-        timeline, fits = (
-            self.analysis.timeline,
-            (self.files.read_arrays(paths.noise_fit(ifo)) for ifo in self.analysis.ifos),
-        )
+        timeline = self.analysis.timeline
+        fits = (self.files.read_arrays(paths.noise_fit(ifo)) for ifo in self.analysis.ifos)
         tails = [
             Tails(timeline.first_trial_gps, timeline.trial_s, fit["classes"], fit["knees"], fit["slopes"])
             for fit in fits
         ]
-        sky_credit = self.files.read_json(paths.FLOOR)["sky_credit"] if self.floor else model.sky_credit
-        return replace(model, tails=tails, sky_credit=sky_credit)
+        return replace(model, tails=tails)
 
-    def search(
-        self, bank_test_templates: np.ndarray, settings: SearchSettings, floor: float | None = None
-    ) -> CoherentSearch:
-        """With the run's own floor, unless another is given."""
+    def search(self, bank_test_templates: np.ndarray, settings: SearchSettings) -> CoherentSearch:
+        """With the run's floor."""
         from grbcoh_jobs.search.engine import CoherentSearch
 
-        floor = self.floor if floor is None else floor
-        return CoherentSearch(
-            self.network, self.sky_grid, self.whiteners, bank_test_templates, settings, floor, self.odds
+        search = CoherentSearch(
+            self.network, self.sky_grid, self.whiteners, bank_test_templates, settings, 0, self.odds
         )
+        sky_credit = self.files.read_json(paths.FLOOR)["sky_credit"] if self.floor and self.odds else None
+        return search.with_floor(self.floor, sky_credit)
 
     def series(self, ifo: str, dataset: str, start_gps: int, end_gps: int) -> TimeSeries:
         """Part of a detector's conditioned ``strain`` or ``whitened`` strain, with zeros beyond the span."""
@@ -194,12 +197,12 @@ class Run:
 
         return [ChirpRecogniser.of_run(self.analysis, each) for each in self.whiteners]
 
-    def gated_gps(self, ifo: Ifo) -> np.ndarray:
-        """The start and end of each gate."""
-        from grbcoh_jobs.migrations import gate_spans
+    def spectrum(self, ifo: Ifo) -> dict[str, Any]:
+        """What the detector's ``condition`` node measured."""
+        from grbcoh_jobs.search.blindness import window_times_gps
 
-        half_width_s, given = self.analysis.settings.conditioning.gate_half_width_s, self.analysis.timeline.gates
-        return gate_spans(self.files.read_arrays(paths.spectrum(ifo)), half_width_s, given.get(ifo, ()))
+        moments = len(window_times_gps(self.analysis.timeline))
+        return upgraded_spectrum(self.files.read_arrays(paths.spectrum(ifo)), self.analysis, ifo, moments)
 
     def _levelled(
         self, whitened: list[TimeSeries], ifos: Sequence[Ifo] = (), unseen_gps: Interval = (0, 0)
@@ -209,7 +212,7 @@ class Run:
 
         for ifo, series in zip(ifos or self.analysis.ifos, whitened, strict=True):
             index = self.analysis.ifos.index(ifo)
-            gates = (Hole(*span) for span in self.gated_gps(ifo).tolist())
+            gates = (Hole(*span) for span in self.spectrum(ifo)["gated_gps"].tolist())
             series.weighting.holes += [each for each in gates if not unseen_gps[0] < each.start_gps < unseen_gps[1]]
             series.weighting.holes += beyond_the_data(self.analysis.timeline, self.analysis.settings)
             level(series, self.whiteners[index], self._chirps[index], self.analysis.settings.conditioning)
@@ -217,37 +220,32 @@ class Run:
 
     def why_not_searched(self) -> str | None:
         """Why the on-source window can hold no signal that the search would find; None if it can."""
-        from grbcoh_jobs.search.blindness import why_not_searched, window_times_gps
+        from grbcoh_jobs.search.blindness import why_not_searched
 
         ifos, timeline, search = self.analysis.ifos, self.analysis.timeline, self.analysis.settings.search
-        bins = np.arange(int(search.f_low_hz * 8), int(search.f_high_hz * 8))
-        heard = [np.sum(bins ** (-7 / 3) * each.inverse_asd(8)[bins] ** 2) for each in self.whiteners]
+        heard = [each.inspiral_weights(8)[search.band_bins(8)].sum() for each in self.whiteners]
         squared_ranges = np.mean(np.abs(self.network.response(self.sky_grid.points)) ** 2, axis=0) * heard
-        # Earlier versions gated loud noise whole.
-        usual = np.ones(len(window_times_gps(timeline)))
-        powers = [self.files.read_arrays(paths.spectrum(ifo)).get("on_source_powers", usual) for ifo in ifos]
-        ranges, gates = dict(zip(ifos, squared_ranges, strict=True)), [*map(self.gated_gps, ifos)]
+        spectra, ranges = [*map(self.spectrum, ifos)], dict(zip(ifos, squared_ranges, strict=True))
+        gates, powers = ([each[key] for each in spectra] for key in ("gated_gps", "on_source_powers"))
         return why_not_searched(timeline, ranges, gates, powers, search.detectors_needed)
 
     def on_source_event(self) -> np.void:
         """The loudest on-source trigger, or zeros. Only nodes of an open box may ask."""
-        found = streams.sealed_events(self.analysis).read(self.files)
-        return found["triggers"][0]
+        return streams.sealed_events(self.analysis).read(self.files)["triggers"][0]
 
     def ranked_event(self, preliminary: bool, not_searched: str | None = None) -> dict[str, Any]:
         """Its result without distances: against all slides, or if ``preliminary`` the short ones."""
-        from grbcoh_jobs.background.slides import slid_trials
-        from grbcoh_jobs.background.summary import trial_ranks
+        from grbcoh_jobs.background.slides import trials_of
         from grbcoh_jobs.injections.result import event_result
 
         analysis = self.analysis
         if preliminary:
             statistic = self.files.read_arrays(paths.merged_triggers(0))["triggers"]["statistic"]
-            sources = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, [0]).sources
+            sources = trials_of(analysis, [0]).sources
         else:
             stored = self.files.read_arrays(paths.BACKGROUND_TRIALS)
-            statistic, sources = trial_ranks(stored), stored["sources"]
-        return event_result(analysis, self.on_source_event(), statistic, sources, {}, not_searched=not_searched)
+            statistic, sources = stored["ranking_statistic"], stored["sources"]
+        return event_result(analysis, self.on_source_event(), statistic, sources, not_searched=not_searched)
 
     def source(self) -> dict[str, Any] | None:
         """The ``source`` node's summary, if the run has that node."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationInfo, field_validator, model_validator
 
@@ -41,6 +41,8 @@ class Model(BaseModel):
     """Frozen, and strict about unknown keys: a misspelt setting must never be ignored."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # In each, the first setting may not exceed the second.
+    ordered_pairs: ClassVar[tuple[tuple[str, str], ...]] = ()
 
     @field_validator("*", mode="before")
     @classmethod
@@ -52,10 +54,13 @@ class Model(BaseModel):
 
         return [*map(spelt, value)] if words and isinstance(value, list | tuple) else spelt(value)
 
-    def _require_order(self, low: str, high: str) -> None:
-        low_value, high_value = getattr(self, low), getattr(self, high)
-        if low_value is not None and high_value is not None and low_value > high_value:
-            raise ValueError(f"{low} ({low_value:g}) exceeds {high} ({high_value:g})")
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        for low, high in self.ordered_pairs:
+            low_value, high_value = getattr(self, low), getattr(self, high)
+            if low_value is not None and high_value is not None and low_value > high_value:
+                raise ValueError(f"{low} ({low_value:g}) exceeds {high} ({high_value:g})")
+        return self
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
@@ -118,40 +123,30 @@ class ServiceSettings(Model):
 
 
 class SimulationSettings(Model):
-    seed: int = Field(default=0, ge=0, description="Seed of the noise and glitches")
-    observing_run: ObservingRun | None = Field(
-        default=None, description="Noise curves to use; if unset, the burst's run"
-    )
-    glitches_per_hour: float = Field(default=0, ge=0, le=36000, description="Sine-Gaussian glitches in each detector")
-    glitch_snr_min: float = Field(default=6, gt=0, description="Quietest glitch; the count above an SNR falls as 1/SNR")
-    glitch_snr_max: float = Field(default=1000, gt=0, description="Loudest glitch")
+    seed: int = setting(0, "Seed of the noise and glitches", ge=0)
+    observing_run: ObservingRun | None = setting(None, "Noise curves to use; if unset, the burst's run")
+    glitches_per_hour: float = setting(0, "Sine-Gaussian glitches in each detector", ge=0, le=36000)
+    glitch_snr_min: float = setting(6, "Quietest glitch; the count above an SNR falls as 1/SNR", gt=0)
+    glitch_snr_max: float = setting(1000, "Loudest glitch", gt=0)
     drift_amplitude: float = setting(0, "Swing in the logarithm of the noise's amplitude", ge=0, le=1)
     drift_period_s: float = setting(400, "Period of that swing", ge=30)
-    signal_snr: float = Field(default=0, ge=0, description="Optimal network SNR of a rehearsal signal in the on-source")
-    signal_mass1: float = Field(default=1.4, ge=0.5, le=100, description="Its first mass, in solar masses")
-    signal_mass2: float = Field(default=1.4, ge=0.5, le=100, description="Its second mass")
-    signal_inclination_deg: float = Field(default=0, ge=0, le=180, description="Its inclination")
-    signal_lead_s: float = Field(default=0.5, description="Time from its merger to the burst")
+    signal_snr: float = setting(0, "Optimal network SNR of a rehearsal signal in the on-source", ge=0)
+    signal_mass1: float = setting(1.4, "Its first mass, in solar masses", ge=0.5, le=100)
+    signal_mass2: float = setting(1.4, "Its second mass", ge=0.5, le=100)
+    signal_inclination_deg: float = setting(0, "Its inclination", ge=0, le=180)
+    signal_lead_s: float = setting(0.5, "Time from its merger to the burst")
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._require_order("glitch_snr_min", "glitch_snr_max")
-        return self
+    ordered_pairs = (("glitch_snr_min", "glitch_snr_max"),)
 
 
 class ConditioningSettings(Model):
-    psd_segment_s: Literal[2, 4, 8, 16, 32, 64] = Field(
-        default=16, description="Welch segment; shortened for short data"
-    )
-    whitening_filter_s: Literal[2, 4, 8] = Field(default=8, description="Length of the truncated inverse spectrum")
-    gate_threshold: float = Field(default=15, ge=8, description="Whitened amplitude, in sigma, that is gated")
-    gate_half_width_s: float = Field(default=0.125, gt=0, le=4, description="Time removed each side of a glitch")
+    psd_segment_s: Literal[2, 4, 8, 16, 32, 64] = setting(16, "Welch segment; shortened for short data")
+    whitening_filter_s: Literal[2, 4, 8] = setting(8, "Length of the truncated inverse spectrum")
+    gate_threshold: float = setting(15, "Whitened amplitude, in sigma, that is gated", ge=8)
+    gate_half_width_s: float = setting(0.125, "Time removed each side of a glitch", gt=0, le=4)
     drift_window_s: Literal[0, 16, 32, 64] = setting(0, "Time over which the noise level is followed; 0 for never")
-    coherent_drift: bool = setting(
-        True, "The detectors' weights follow that level, and no signal counts as noise in it"
-    )
     fit_glitches: bool | None = setting(
-        None, "Grow gates, and down-weight bursts of excess power; if unset, with the likelihood ranking"
+        None, "Grow gates, and down-weight excess power; if unset, with the likelihood ranking"
     )
 
 
@@ -166,14 +161,16 @@ class BankSettings(Model):
     precession: bool = setting(False, "Add precessing NSBH templates where the aligned ones fall short")
     em_bright: bool = setting(False, "Drop NSBH templates that leave no remnant disc")
     em_bright_redshift: float = setting(0, "That cut spares binaries that leave one up to this redshift", ge=0, le=2)
-    total_mass_max: float = Field(default=25, description="Largest total mass")
-    min_match: float = Field(default=0.97, ge=0.8, le=0.995, description="Worst match between a signal and the bank")
-    chunks: int = Field(default=2, ge=1, le=100_000, description="Parts that the bank is split into")
-    approximant: str = Field(default="TaylorF2", description="Waveform of templates for which the bank names none")
-    heavy_approximant: str = Field(default="IMRPhenomD", description="The same for heavy templates")
+    total_mass_max: float = setting(25, "Largest total mass")
+    min_match: float = setting(0.97, "Worst match between a signal and the bank", ge=0.8, le=0.995)
+    chunks: int = setting(2, "Parts that the bank is split into", ge=1, le=100_000)
+    approximant: str = setting("TaylorF2", "Waveform of templates for which the bank names none")
+    heavy_approximant: str = setting("IMRPhenomD", "The same for heavy templates")
     heavy_total_mass: float = setting(25, "Total mass above which `heavy_approximant` is used", gt=0)
     verify_signals: int = setting(200, "Random signals whose fitting factors are measured", ge=0, le=100_000)
     verify_precessing: int = setting(0, "Precessing NSBH signals for the map of losses", ge=0, le=100_000)
+
+    ordered_pairs = (("mass1_min", "mass1_max"), ("mass2_min", "mass2_max"), ("mass2_min", "mass1_max"))
 
     @property
     def is_lattice(self) -> bool:
@@ -190,49 +187,45 @@ class BankSettings(Model):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._require_order("mass1_min", "mass1_max")
-        self._require_order("mass2_min", "mass2_max")
-        self._require_order("mass2_min", "mass1_max")
         if max(self.mass1_min, self.mass2_min) + self.mass2_min > self.total_mass_max:
             raise ValueError("total_mass_max is below the lightest binary")
         return self
 
 
 class SearchSettings(Model):
-    f_low_hz: float = Field(default=40, ge=10, le=200, description="Lower edge of the filter")
-    f_high_hz: float = Field(default=1000, ge=250, le=2000, description="Upper edge of the filter")
-    polarization: Literal["circular", "unrestricted"] = Field(default="circular", description="Signal model")
+    f_low_hz: float = setting(40, "Lower edge of the filter", ge=10, le=200)
+    f_high_hz: float = setting(1000, "Upper edge of the filter", ge=250, le=2000)
+    polarization: Literal["circular", "unrestricted"] = setting("circular", "Signal model")
     ranking: Literal["reweighted_snr", "likelihood"] = setting(
         "reweighted_snr",
         "The paper's statistic, or the odds of a signal, which need no single-detector, null or bins cut",
     )
-    coherent_threshold: float = Field(default=6, gt=0, description="Least coherent SNR of a trigger")
-    single_threshold: float = Field(
-        default=4, ge=0, description="SNR that `detectors_above_threshold` detectors must reach"
-    )
+    coherent_threshold: float = setting(6, "Least coherent SNR of a trigger", gt=0)
+    single_threshold: float = setting(4, "SNR that `detectors_above_threshold` detectors must reach", ge=0)
     detectors_above_threshold: int = setting(2, "Detectors that must reach `single_threshold`", ge=1)
-    null_cut: float = Field(default=5.25, gt=0, description="Largest null SNR")
-    null_knee: float = Field(default=4.25, gt=0, description="Null SNR above which triggers are down-weighted")
-    null_rise_snr: float = Field(default=20, gt=0, description="Coherent SNR above which the null cut and knee rise")
-    null_rise_slope: float = Field(default=0.2, ge=0, description="How fast they rise")
-    chisq_bins: int = Field(default=16, ge=2, le=128, description="Frequency bins")
-    bank_chisq_templates: int = Field(default=10, ge=0, le=64, description="Test templates; 0 turns the test off")
-    auto_chisq_points: int = Field(default=40, ge=0, le=200, description="Autocorrelation lags; 0 turns the test off")
-    auto_chisq_step_s: float = Field(default=0.001, ge=0.0005, le=0.004, description="Step between lags")
-    bins_cut: float = Field(
-        default=1, ge=0, description="Cut when re-weighted below this multiple of `coherent_threshold`"
-    )
-    bank_cut: float = Field(default=0.85, ge=0, description="The same for the template-bank test; 0 never cuts")
-    auto_cut: float = Field(default=0.85, ge=0, description="The same for the autocorrelation test")
-    refine_threshold: float = Field(
-        default=8, gt=0, description="Coherent SNR above which a patch's position is refined"
-    )
+    null_cut: float = setting(5.25, "Largest null SNR", gt=0)
+    null_knee: float = setting(4.25, "Null SNR above which triggers are down-weighted", gt=0)
+    null_rise_snr: float = setting(20, "Coherent SNR above which the null cut and knee rise", gt=0)
+    null_rise_slope: float = setting(0.2, "How fast they rise", ge=0)
+    chisq_bins: int = setting(16, "Frequency bins", ge=2, le=128)
+    bank_chisq_templates: int = setting(10, "Test templates; 0 turns the test off", ge=0, le=64)
+    auto_chisq_points: int = setting(40, "Autocorrelation lags; 0 turns the test off", ge=0, le=200)
+    auto_chisq_step_s: float = setting(0.001, "Step between lags", ge=0.0005, le=0.004)
+    bins_cut: float = setting(1, "Cut when re-weighted below this multiple of `coherent_threshold`", ge=0)
+    bank_cut: float = setting(0.85, "The same for the template-bank test; 0 never cuts", ge=0)
+    auto_cut: float = setting(0.85, "The same for the autocorrelation test", ge=0)
+    refine_threshold: float = setting(8, "Coherent SNR above which a patch's position is refined", gt=0)
     empty_trial_share: float = setting(
         0,
         "Share of trials in Gaussian noise that the floor on the statistic leaves empty; 0 for no floor",
         ge=0,
         le=0.3,
     )
+    prefilter: bool = setting(True, "Skip what a quick first pass finds too quiet; turn it off to check a small run")
+
+    @property
+    def is_circular(self) -> bool:
+        return self.polarization == "circular"
 
     @property
     def ranks_by_odds(self) -> bool:
@@ -251,6 +244,10 @@ class SearchSettings(Model):
     def band_hz(self) -> tuple[float, float]:
         return self.f_low_hz, self.f_high_hz
 
+    def band_bins(self, length_s: int) -> range:
+        """The multiples of ``1 / length_s`` Hz that the band covers."""
+        return range(int(self.f_low_hz * length_s), int(self.f_high_hz * length_s))
+
     @property
     def sample_rate_hz(self) -> int:
         """Rate of the conditioned strain."""
@@ -263,17 +260,15 @@ class SearchSettings(Model):
 
 
 class SlideSettings(Model):
-    short: int = Field(default=10, ge=0, description="Short slides besides zero lag")
-    long: int = Field(default=30, ge=0, description="Long slides besides the unslid one")
-    trials_per_block: int = Field(default=21, ge=1, description="Trials that a short slide rotates among")
-    per_job: Annotated[int, Field(ge=1)] | Literal["all"] = Field(
-        default=1, description="Long slides in one search node"
-    )
+    short: int = setting(10, "Short slides besides zero lag", ge=0)
+    long: int = setting(30, "Long slides besides the unslid one", ge=0)
+    trials_per_block: int = setting(21, "Trials that a short slide rotates among", ge=1)
+    per_job: Annotated[int, Field(ge=1)] | Literal["all"] = setting(1, "Long slides in one search node")
     unslid_first: bool = setting(False, "Give the unslid analysis a pass of its own, for the quickest first result")
     long_if_p_below: float | None = setting(
         None, "Run long slides only below this preliminary p-value; needs `--open-box`", gt=0, le=1
     )
-    mock_on_sources: int = Field(default=6, ge=0, le=1000, description="Off-source trials that rehearse the result")
+    mock_on_sources: int = setting(6, "Off-source trials that rehearse the result", ge=0, le=1000)
 
     @property
     def unslid_apart(self) -> bool:
@@ -289,48 +284,34 @@ class SlideSettings(Model):
 
 
 class SkySettings(Model):
-    error_deg: float | None = Field(
-        default=None, ge=0, description="1 sigma width, searched to 3 sigma; if unset, the burst's"
-    )
-    timing_tolerance_s: float = Field(
-        default=0.0005, ge=0.0001, le=0.005, description="Largest time offset in a detector"
-    )
+    error_deg: float | None = setting(None, "1 sigma width, searched to 3 sigma; if unset, the burst's", ge=0)
+    timing_tolerance_s: float = setting(0.0005, "Largest time offset in a detector", ge=0.0001, le=0.005)
     gbm_systematic_deg: float = setting(3.7, "Core of Fermi GBM's systematic error; 0 for no such error", ge=0)
     gbm_tail_deg: float = setting(14.3, "Its tail", ge=0)
     gbm_tail_share: float = setting(0.1, "Share of bursts in that tail", ge=0, le=1)
     download_map: bool = setting(False, "Fetch the map that a notice names, or GBM's of a burst in a table")
     check_map_time: bool = setting(True, "Refuse a map or grid whose header has another time than the burst's")
-    coverage: float = Field(
-        default=0.99, gt=0, le=1, description="Probability of a map, or of GBM's error, that is searched"
-    )
-    unique_delays: bool | None = Field(
-        default=None, description="Two sites: one point per delay; if unset, when unrestricted"
-    )
-    centre_only: bool = Field(
-        default=False, description="Search one point, with injections all over the patch; for studies"
-    )
+    coverage: float = setting(0.99, "Probability of a map, or of GBM's error, that is searched", gt=0, le=1)
+    unique_delays: bool | None = setting(None, "Two sites: one point per delay; if unset, when unrestricted")
+    centre_only: bool = setting(False, "Search one point, with injections all over the patch; for studies")
 
 
 class Component(Model):
     """One body of an injected binary: a truncated normal in mass, and a spin uniform in size."""
 
-    mass_mean: float = Field(default=1.4, gt=0, description="Mean mass, in solar masses")
-    mass_sigma: float = Field(default=0.2, ge=0, description="Its width")
-    mass_min: float = Field(default=1, ge=0.5, description="Lightest")
-    mass_max: float = Field(default=3, le=100, description="Heaviest")
-    spin_max: float = Field(default=0.4, ge=0, lt=1, description="Largest dimensionless spin")
+    mass_mean: float = setting(1.4, "Mean mass, in solar masses", gt=0)
+    mass_sigma: float = setting(0.2, "Its width", ge=0)
+    mass_min: float = setting(1, "Lightest", ge=0.5)
+    mass_max: float = setting(3, "Heaviest", le=100)
+    spin_max: float = setting(0.4, "Largest dimensionless spin", ge=0, lt=1)
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._require_order("mass_min", "mass_mean")
-        self._require_order("mass_mean", "mass_max")
-        return self
+    ordered_pairs = (("mass_min", "mass_mean"), ("mass_mean", "mass_max"))
 
 
 class Binaries(Model):
     primary: Component = Component()
     secondary: Component = Component()
-    aligned_spins: bool = Field(default=False, description="Spins along the orbit's axis, not isotropic")
+    aligned_spins: bool = setting(False, "Spins along the orbit's axis, not isotropic")
     em_bright: bool = setting(False, "Draw only binaries that leave a remnant disc")
 
 
@@ -357,21 +338,22 @@ class PopulationSettings(Model):
     inclination_max_deg: float = setting(30, "Largest angle from either pole", ge=0, le=90)
     cosmology: Cosmology = setting("Planck15", "Redshifts the kinds' masses; with `none` they are the detector's")
 
+    @property
+    def shares(self) -> dict[str, float]:
+        """Of all signals, for each kind that has any. The rest is ``flat_share``."""
+        total = sum(kind.share for kind in self.kinds.values())
+        return {name: (1 - self.flat_share) * kind.share / total for name, kind in self.kinds.items() if kind.share}
+
 
 class InjectionSet(Binaries):
-    count: int = Field(default=500, ge=0, le=1_000_000, description="Injections in the set; 0 drops it")
-    seed: int = Field(default=0, ge=0, description="Seed, combined with the set's name")
-    inclination_max_deg: float = Field(default=30, ge=0, le=90, description="Largest angle from either pole")
-    approximant: str = Field(default="SpinTaylorT4", description="Time-domain LALSimulation waveform")
-    distance_min_mpc: float | None = Field(default=None, gt=0, description="Nearest; if unset, follows the sensitivity")
-    distance_max_mpc: float | None = Field(
-        default=None, gt=0, description="Farthest; if unset, follows the sensitivity"
-    )
+    count: int = setting(500, "Injections in the set; 0 drops it", ge=0, le=1_000_000)
+    seed: int = setting(0, "Seed, combined with the set's name", ge=0)
+    inclination_max_deg: float = setting(30, "Largest angle from either pole", ge=0, le=90)
+    approximant: str = setting("SpinTaylorT4", "Time-domain LALSimulation waveform")
+    distance_min_mpc: float | None = setting(None, "Nearest; if unset, follows the sensitivity", gt=0)
+    distance_max_mpc: float | None = setting(None, "Farthest; if unset, follows the sensitivity", gt=0)
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._require_order("distance_min_mpc", "distance_max_mpc")
-        return self
+    ordered_pairs = (("distance_min_mpc", "distance_max_mpc"),)
 
 
 class InjectionSettings(Model):
@@ -382,17 +364,11 @@ class InjectionSettings(Model):
             secondary=Component(mass_sigma=0.4),
         ),
     }
-    per_job: int = Field(default=125, ge=1, description="Injections in one node")
+    per_job: int = setting(125, "Injections in one node", ge=1)
     cosmology: Cosmology = setting("none", "Makes the sets' masses the source's; with `none` they are the detector's")
-    ladders: bool = setting(True, "Follow each injection over distance in the on-source's own noise")
-    template_window: float | None = setting(
-        None, "If set, each injection tries only templates near its chirp mass, and this scales their range", gt=0
-    )
-    amplitude_error: float = Field(default=0.1, ge=0, le=0.25, description="Calibration error in amplitude, 1 sigma")
-    phase_error_deg: float = Field(default=5, ge=0, le=30, description="Calibration error in phase, 1 sigma")
-    waveform_error: float = Field(
-        default=0.05, ge=0, le=0.25, description="SNR lost to waveform error, one-sided 1 sigma"
-    )
+    amplitude_error: float = setting(0.1, "Calibration error in amplitude, 1 sigma", ge=0, le=0.25)
+    phase_error_deg: float = setting(5, "Calibration error in phase, 1 sigma", ge=0, le=30)
+    waveform_error: float = setting(0.05, "SNR lost to waveform error, one-sided 1 sigma", ge=0, le=0.25)
 
 
 class SourceSettings(Model):

@@ -8,11 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.errors import DamagedFile
 from grbcoh_jobs.search.triggers import loudest_in_each_row
-from grbcoh_jobs.storage import RunFiles
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.store.migrations import require_todays_injections
+from grbcoh_jobs.store.storage import RunFiles
 
 FAN_IN = 50
 
@@ -72,7 +73,7 @@ class Stream:
         joined: dict[str, np.ndarray] = {}
         for branch in branches(leaves or range(self.count)):
             try:
-                part = files.read_arrays(self.file(branch))
+                require_todays_injections(part := files.read_arrays(self.file(branch)))
             except DamagedFile as error:
                 raise DamagedFile(f"the result of node {self.maker(branch)}, {error}") from error
             joined = {key: np.concatenate([joined[key], part[key]]) for key in part} if joined else part
@@ -106,6 +107,6 @@ def recovered_injections(analysis: Analysis, set_name: str) -> Stream:
     return Stream(name, name, parts, partial(paths.recovered_injections, set_name), partial(inject_node, set_name))
 
 
-def sealed_ladders(analysis: Analysis, set_name: str) -> Stream:
+def sealed_scans(analysis: Analysis, set_name: str) -> Stream:
     name, parts = f"ladders_{set_name}", len(analysis.injection_parts(set_name))
-    return Stream(name, name, parts, partial(paths.sealed_ladders, set_name), partial(inject_node, set_name))
+    return Stream(name, name, parts, partial(paths.sealed_scans, set_name), partial(inject_node, set_name))

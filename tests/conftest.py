@@ -5,17 +5,54 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 # A table of bursts that the developer has refreshed must not stand in for the built-in one.
 os.environ["XDG_DATA_HOME"] = os.devnull
 
-import tempfile
+import gc
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 
-# Files of few but long tests. Started last, one of them would leave the other core idle.
-LONGEST_FILES = ("test_coverage.py", "test_significance.py", "test_running.py", "test_report.py", "test_windows.py")
+pytest.register_assert_rewrite("support")
+
+# A worker takes a whole file, so that its tests share their runs. Started last, one of these would leave a core idle.
+LONGEST_FILES = [
+    f"test_{name}.py"
+    for name in (
+        *("significance", "coverage", "against_pygrb_efficiency", "losses", "report", "against_peers"),
+        *("precessing_runs", "running", "released_formats", "source", "short_data_reports", "windows"),
+        *("against_reference", "burst_names", "burst_table", "parsers", "condor", "grid"),
+    )
+]
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+    places = {name: place for place, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+
+
+def pytest_collection_finish():
+    """By now the libraries are imported. Each full collection of garbage would walk through them all."""
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remember_constants():
+    """A user's plan or job works these out once. Here thousands share a process, and the answers are the same."""
+    from grbcoh_jobs import cli
+    from grbcoh_jobs.bank import placement
+
+    estimate, sizes = placement.estimate_bank_size, {}
+
+    def bank_size(region, frequencies_hz, inverse_psd):
+        if (key := (region, frequencies_hz.tobytes(), inverse_psd.tobytes())) not in sizes:
+            sizes[key] = estimate(region, frequencies_hz, inverse_psd)
+        return sizes[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(metadata, "version", cache(metadata.version))
+        patch.setattr(cli, "parser", cache(cli.parser))
+        patch.setattr(placement, "estimate_bank_size", bank_size)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -25,15 +62,3 @@ def samples():
     if not folder.is_dir():
         pytest.skip(f"the real samples are not in {folder}; set GRBCOH_SAMPLES")
     return folder
-
-
-@pytest.fixture(scope="session")
-def pool():
-    from pools import Pool
-
-    with tempfile.TemporaryDirectory(prefix="pool") as state:
-        try:
-            (started := Pool(state)).start()
-            yield started
-        finally:
-            started.tool("stop")

@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 from importlib import import_module, metadata
-from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
@@ -15,14 +14,19 @@ from packaging.utils import canonicalize_name
 
 from benchmarks.studies import PREPARATION
 from grbcoh.cli import COMMANDS
-from grbcoh.run_folder import RunFolder
-from runs import plan
+from grbcoh.runs.run_folder import RunFolder
+from support import ROOT
+from support.runs import plan
 
-ROOT = Path(__file__).parents[1]
-
-
-DATAS_WAY = ["kernels", "sky", "strain", "bank", "search", "background", "injections", "source", "report", "nodes"]
-PLANNERS_WAY = ["backends", "run_folder", "operations", "commands"]
+# Each part imports only from those before it.
+ORDERS = {
+    "workflow": "reading triggers burst_list data sites planner graph backends runs site_trial campaigns listener "
+    "commands api cli",
+    "grbcoh_jobs": "console errors columns lal_tools settings store kernels sky strain bank search background "
+    "injections source streams products report nodes cli",
+    "grbcoh_jobs/search": "trials triggers statistic filtering ranking unpruned prefilter engine matches follow_up "
+    "blindness",
+}
 
 
 def imported_by(path):
@@ -41,29 +45,30 @@ def test_jobs_never_import_the_workflow():
     assert not imported & {"grbcoh", "workflow"}
 
 
-@pytest.mark.parametrize(
-    ("folder", "package", "order"), [("grbcoh_jobs", "grbcoh_jobs", DATAS_WAY), ("workflow", "grbcoh", PLANNERS_WAY)]
-)
-def test_imports_run_one_way(folder, package, order):
-    def parts_used_by(part):
-        paths = [*(ROOT / folder / part).glob("*.py"), *(ROOT / folder).glob(f"{part}.py")]
-        return {name.split(".")[1] for path in paths for name in imported_by(path) if name.startswith(f"{package}.")}
-
-    assert order[-2] in parts_used_by(order[-1])
-    for index, part in enumerate(order):
-        reached, waiting = set(), parts_used_by(part)
-        while waiting:  # also through the modules that lie outside the order
-            reached.add(each := waiting.pop())
-            waiting |= set() if each in order else parts_used_by(each) - reached
-        assert not reached & set(order[index + 1 :]), part
+@pytest.mark.parametrize("folder", ORDERS)
+def test_imports_run_one_way(folder):
+    order, package = ORDERS[folder].split(), folder.replace("workflow", "grbcoh").replace("/", ".")
+    sources = [path.relative_to(ROOT / folder) for path in (ROOT / folder).rglob("[!_]*.py")]
+    assert {path.parts[0].removesuffix(".py") for path in sources} == set(order)
+    edges = {
+        (path.parts[0].removesuffix(".py"), name.removeprefix(f"{package}.").split(".")[0])
+        for path in sources
+        for name in imported_by(ROOT / folder / path)
+        if name.startswith(f"{package}.") and "__version__" not in name
+    }
+    assert len(edges) > len(order)
+    assert {(user, used) for user, used in edges if order.index(used) > order.index(user)} == set()
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [("search.fft", "inverse_fft"), ("strain.gating", "ChirpRecogniser"), ("background.result", "event_result")],
-)
-def test_moved_names_are_still_at_their_released_places(module, name):
-    assert getattr(import_module(f"grbcoh_jobs.{module}"), name).__name__ == name
+@pytest.mark.parametrize("folder", ["workflow", "grbcoh_jobs", "tests"])
+def test_few_files_lie_loose(folder):
+    assert 0 < len([*(ROOT / folder).glob("*.py")]) <= 10
+
+
+def test_no_test_imports_another():
+    imported = {name for path in (ROOT / "tests").rglob("*.py") for name in imported_by(path)}
+    assert "support.runs.plan" in imported
+    assert [name for name in imported if re.search(r"(^|\.)test_\w+\.", name)] == []
 
 
 @pytest.mark.parametrize("package", ["grbcoh", "grbcoh_jobs"])
@@ -90,11 +95,50 @@ def test_the_settings_page_is_current():
     assert written == (ROOT / "docs/settings.md").read_text(), "run `make docs`"
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
 def test_links_in_the_manual_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    links = [page.parent / target for page in pages for target in re.findall(r"]\((?!http)([^)#]+)", page.read_text())]
+    pages = [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")]
+    links = [
+        (page.parent / (target or page.name), anchor)
+        for page in pages
+        for target, anchor in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
     assert len(links) > len(pages)
-    assert [link for link in links if not link.exists()] == []
+    assert [(to, anchor) for to, anchor in links if not to.exists() or (anchor and anchor not in anchors(to))] == []
+
+
+def cited_equations(path, name):
+    """In a Python function's docstring, or in the comment above a C function."""
+    if path.suffix == ".c":
+        (text,) = re.findall(rf"(/\*.*\*/)\n\w+ {name}\(", path.read_text())
+    else:
+        (text,) = (ast.get_docstring(each) for each in functions_in(path) if each.name == name)
+    return set(re.findall(r"Eq\. \((\d+)\)", text or ""))
+
+
+def functions_in(path):
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.FunctionDef)]
+
+
+def test_the_statistics_functions_and_the_methods_equations_name_each_other():
+    method = (ROOT / "docs/method.md").read_text()
+    numbers = re.findall(r"\\tag\{(\d+)}", method)
+    assert numbers == [str(each + 1) for each in range(len(numbers))]
+    linked = {
+        ((ROOT / "docs" / target).resolve(), name)
+        for name, target in re.findall(r"\[`(\w+)`]\((\.\./grbcoh_jobs/[^)]+)\)", method)
+    }
+    cited = {function: cited_equations(*function) for function in linked}
+    assert [function for function, equations in cited.items() if not equations] == []
+    assert set().union(*cited.values()) == set(numbers)
+    statistic = (ROOT / "grbcoh_jobs/search/statistic").resolve().glob("*.py")
+    public = {(path, each.name) for path in statistic for each in functions_in(path) if not each.name.startswith("_")}
+    assert len(public) > 20
+    assert public - linked == set()
 
 
 def test_the_image_pins_every_dependency_within_its_range():

@@ -12,16 +12,14 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from grbcoh import operations
 from grbcoh.commands import plan as plan_command
-from grbcoh.request import Request, plan_burst
-from grbcoh.run_folder import RunFolder, create_run_folder
-from grbcoh.status import run_status
-from grbcoh_jobs import paths
-from grbcoh_jobs.background.verdict import with_verdict
+from grbcoh.runs import operations
+from grbcoh.runs.run_folder import RunFolder
+from grbcoh.runs.status import run_status
 from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
 from grbcoh_jobs.injections.cosmology import source_frame
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET
+from grbcoh_jobs.store import paths
 
 __all__ = ["BadInput", "GrbcohError", "NotAnalysable", "Run", "load", "plan"]
 
@@ -74,7 +72,7 @@ class Run:
         """The content of ``results/open-box.json``, with its ``verdict``. Reading it never opens the box."""
         if not (run := self._open()).box_opened_utc:
             raise BadInput("the box is closed; open_box() opens it")
-        return with_verdict(run.files.read_json(paths.OPEN_BOX), run.analysis)
+        return run.result()
 
     def trials(self) -> Table:
         """A row for each background trial, with its slides and its loudest trigger; zeros if it has none."""
@@ -95,7 +93,7 @@ class Run:
 
     def posterior(self, jet: bool = False) -> Table:
         """A row for each sample of the event's posterior, at any inclination; with ``jet``, seen from within a jet."""
-        if not self.result().get("source"):
+        if not self.result()["source"]:
             raise BadInput(
                 "the run has no posterior: that needs a candidate or a significant event, and source.enabled"
             )
@@ -129,12 +127,8 @@ def plan(settings: Mapping[str, Any] | None = None, **flags: Any) -> Run:
         elif value is not None and value is not False:
             words.append(flag if value is True else f"{flag}={value}")
     args = plan_command.parser().parse_args(words)
-    request = Request.of(vars(args))
-    site, burst = request.resolved_site(), request.burst()
-    folder, call = args.out or Path(f"GRB{burst.name}"), f"grbcoh-plan {shlex.join(words)}"
-    return Run(
-        create_run_folder(plan_burst(request, site, burst), site, folder, request.open_box, request.backend, call).path
-    )
+    _, run, _ = plan_command.planned(args, f"grbcoh-plan {shlex.join(words)}")
+    return Run(run.path)
 
 
 def _toml(value: Any) -> str:

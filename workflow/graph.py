@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from grbcoh_jobs import paths, streams
-from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs import streams
 from grbcoh_jobs.cli import SUBMIT_HOST_KINDS
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.store.migrations import has_distance_scans
 
 # The unslid analysis and what it needs go first, then the rest of the p-value, then the distances.
 FIRST, SECOND, LAST = 2, 1, 0
@@ -49,6 +51,15 @@ class Graph:
         return cls(
             nodes, {node.name: list(dict.fromkeys(maker[n] for n in node.inputs if n in maker)) for node in nodes}
         )
+
+    @property
+    def outputs(self) -> list[str]:
+        return [name for node in self.nodes for name in node.outputs]
+
+    def outdated_with(self, kinds: Container[str]) -> list[str]:
+        """The outputs of these kinds of node, and of all that depend on them."""
+        nodes = self.with_descendants({node.name for node in self.nodes if node.kind in kinds})
+        return [name for node in nodes for name in node.outputs]
 
     def with_descendants(self, names: set[str]) -> list[Node]:
         found: dict[str, Node] = {}
@@ -155,10 +166,8 @@ def _slide_nodes(analysis: Analysis, group: tuple[int, ...]) -> Iterator[Node]:
         yield Node("search", streams.search_node(group[0], chunk), inputs, outputs, options, group, priority)
     found = [streams.chunk_triggers(analysis, slide) for slide in group]
     yield from _gather_nodes(found, ("triggers",), priority, group)
-    inputs, outputs = (
-        [name for each in found for name in each.inputs()] + decision,
-        [*map(paths.merged_triggers, group)],
-    )
+    inputs = [name for each in found for name in each.inputs()] + decision
+    outputs = [*map(paths.merged_triggers, group)]
     yield Node("merge", streams.merge_node(group[0]), inputs, outputs, (), group, priority)
 
 
@@ -175,25 +184,16 @@ def _source_nodes(analysis: Analysis, is_preliminary: bool) -> Iterator[Node]:
 
 
 def _alert_node(stage: str, inputs: list[str]) -> Node:
-    return Node(
-        "alert",
-        f"alert_{stage}",
-        inputs,
-        [paths.alert(stage, ending) for ending in ("json", "txt")],
-        ("--stage", stage),
-    )
+    outputs = [paths.alert(stage, "json"), paths.alert(stage, "txt")]
+    return Node("alert", f"alert_{stage}", inputs, outputs, ("--stage", stage))
 
 
 def _background_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
     yield from _slide_nodes(analysis, analysis.long_slide_groups[0])
     sealed, trials = streams.sealed_events(analysis), streams.slide_trials(analysis)
     on_source = [*sealed.inputs(), *_noise_and_sky(analysis)]  # the event, and whether its window was searched
-    preliminary = Node(
-        "preliminary",
-        "preliminary_result",
-        [paths.merged_triggers(0), *_floor(analysis)],
-        [paths.PRELIMINARY, paths.page("preliminary")],
-    )
+    inputs, outputs = [paths.merged_triggers(0), *_floor(analysis)], [paths.PRELIMINARY, paths.page("preliminary")]
+    preliminary = Node("preliminary", "preliminary_result", inputs, outputs)
     if rapid_result:
         yield from _gather_nodes([sealed], ("sealed",), FIRST)
         yield replace(preliminary, inputs=[*preliminary.inputs, *on_source], options=("--box-open",))
@@ -204,14 +204,14 @@ def _background_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
     for group in analysis.long_slide_groups[1:]:
         yield from _slide_nodes(analysis, group)
     yield from _gather_nodes([trials], ("trials",), SECOND)
-    yield Node(
-        "background",
-        "background_all",
-        trials.inputs() + _decision(analysis) + _floor(analysis),
-        [paths.BACKGROUND_TRIALS, paths.BACKGROUND_SUMMARY],
-    )
+    inputs = trials.inputs() + _decision(analysis) + _floor(analysis)
+    yield Node("background", "background_all", inputs, [paths.BACKGROUND_TRIALS, paths.BACKGROUND_SUMMARY])
     if rapid_result:
         yield _alert_node("background", [paths.BACKGROUND_TRIALS, *on_source, *_source(analysis)])
+
+
+def _injection_results(analysis: Analysis) -> list[str]:
+    return [*map(paths.injection_results, analysis.injection_batches)]
 
 
 def _injection_nodes(analysis: Analysis) -> Iterator[Node]:
@@ -224,39 +224,28 @@ def _injection_nodes(analysis: Analysis) -> Iterator[Node]:
             )
         for part, (batch, _) in enumerate(analysis.injection_parts(name)):
             inputs, outputs = [*data, paths.drawn_injections(name, batch)], [paths.recovered_injections(name, part)]
-            outputs += [paths.sealed_ladders(name, part)] * analysis.settings.injections.ladders
-            yield Node(
-                "inject",
-                streams.inject_node(name, part),
-                inputs,
-                outputs,
-                ("--set-name", name, "--part", str(part)),
-                priority=LAST,
-            )
+            outputs += [paths.sealed_scans(name, part)] * has_distance_scans(analysis)
+            options = ("--set-name", name, "--part", str(part))
+            yield Node("inject", streams.inject_node(name, part), inputs, outputs, options, priority=LAST)
         recovered = streams.recovered_injections(analysis, name)
         yield from _gather_nodes([recovered], ("injections", "--set-name", name), LAST)
         gathered += [paths.drawn_injections(name, 0), *recovered.inputs()]
-    yield Node(
-        "sensitivity",
-        "sensitivity_all",
-        gathered,
-        [paths.SENSITIVITY, *map(paths.injection_results, analysis.injection_batches)],
-    )
+    yield Node("sensitivity", "sensitivity_all", gathered, [paths.SENSITIVITY, *_injection_results(analysis)])
 
 
 def _open_box_nodes(analysis: Analysis) -> Iterator[Node]:
     inputs = [paths.BACKGROUND_TRIALS, *streams.sealed_events(analysis).inputs(), *_search_inputs(analysis, "whitened")]
-    inputs, outputs = [*inputs, *map(paths.injection_results, analysis.injection_batches)], [paths.OPEN_BOX]
+    inputs, outputs = [*inputs, *_injection_results(analysis)], [paths.OPEN_BOX]
     inputs += _source(analysis)
-    for name in analysis.injection_batches if analysis.settings.injections.ladders else ():
-        ladders = streams.sealed_ladders(analysis, name)
-        yield from _gather_nodes([ladders], ("ladders", "--set-name", name), LAST)
-        inputs, outputs = inputs + ladders.inputs(), [*outputs, paths.on_source_ladders(name)]
+    for name in analysis.injection_batches if has_distance_scans(analysis) else ():
+        scans = streams.sealed_scans(analysis, name)
+        yield from _gather_nodes([scans], ("ladders", "--set-name", name), LAST)
+        inputs, outputs = inputs + scans.inputs(), [*outputs, paths.on_source_scans(name)]
     yield Node("open_box", "open_box_event", inputs, outputs)
 
 
 def _result_nodes(analysis: Analysis, box_open: bool, rapid_result: bool) -> Iterator[Node]:
-    injected, sealed = [*map(paths.injection_results, analysis.injection_batches)], streams.sealed_events(analysis)
+    injected, sealed = _injection_results(analysis), streams.sealed_events(analysis)
     subjects = {"trials": [paths.BACKGROUND_TRIALS]} | ({"missed": injected} if injected else {})
     shown = [
         paths.PROVENANCE,
@@ -276,20 +265,14 @@ def _result_nodes(analysis: Analysis, box_open: bool, rapid_result: bool) -> Ite
     for subject, inputs in subjects.items():
         dataset = "strain" if subject == "missed" else "whitened"
         data = [*_search_inputs(analysis, dataset), analysis.bank_file, *inputs]
-        yield Node(
-            "follow_up",
-            f"follow_up_{subject}",
-            data,
-            [paths.follow_ups(subject)],
-            ("--subject", subject),
-            priority=LAST,
-        )
+        options: tuple[str, ...] = ("--subject", subject)
+        yield Node("follow_up", f"follow_up_{subject}", data, [paths.follow_ups(subject)], options, priority=LAST)
     shown += [*_noise_and_sky(analysis), *_odds(analysis), analysis.bank_file, *map(paths.follow_ups, subjects)]
     name, options = ("report_open", ("--box-open",)) if box_open else ("report_closed", ())
     yield Node("report", name, shown, [*map(paths.page, paths.pages(box_open))], options)
 
 
-def build_graph(analysis: Analysis, box_open: bool, rapid_result: bool = False) -> Graph:
+def build_graph(analysis: Analysis, box_open: bool, rapid_result: bool) -> Graph:
     """``rapid_result`` is for a box that was open from the start: each stage then gives a p-value and an alert."""
     nodes = list(_preparation_nodes(analysis))
     if not analysis.only_bank:

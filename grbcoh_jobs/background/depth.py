@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from grbcoh_jobs.background.summary import loudest_rows
-from grbcoh_jobs.search.odds import snr_exponent, snr_term
-from grbcoh_jobs.search.tails import HIGHEST_KNEE
+from grbcoh_jobs.search.statistic.odds import snr_exponent, snr_term
+from grbcoh_jobs.search.statistic.tails import HIGHEST_KNEE
 from grbcoh_jobs.settings import SearchSettings
 
 LOUDEST_TRIALS, STRETCH_S = 25, 12
@@ -20,20 +20,19 @@ ONE_PEAK_S = 0.2
 
 @dataclass(frozen=True)
 class Depth:
-    """An event's loudest detector, the stretches that this gave, and the most trials that they are worth to it."""
+    """An event's loudest detector, and the most trials that the stretches of that detector are worth to it."""
 
     detector: int
-    stretches: int
     trials: float
 
 
 def event_depth(event: np.void, sources: np.ndarray, settings: SearchSettings) -> Depth:
-    """Noise gives the other detectors odds of ``x`` at most once in ``x`` tries, so they deepen the data that much."""
+    """Eq. (24). Noise gives the other detectors odds of ``x`` at most once in ``x`` tries."""
     detector = int(np.argmax(event["snr"] * ~event["left_out"]))
     alone = snr_term(event["snr"][detector].astype(float) ** 2, snr_exponent(settings)) + event["noise_term"][detector]
     together = event["snr_term"] + event["null_term"] + event["sky_term"] + event["noise_term"].sum()
     stretches = len(np.unique(sources[:, detector]))
-    return Depth(detector, stretches, min(stretches * float(np.exp(np.clip(together - alone, 0, 30))), len(sources)))
+    return Depth(detector, min(stretches * float(np.exp(np.clip(together - alone, 0, 30))), len(sources)))
 
 
 @dataclass(frozen=True)
@@ -70,10 +69,7 @@ def dominant_stretches(
             is_one_peak = bool(
                 count - in_peak < min(in_peak, FEWEST_DOMINATING) and own["snr"][inside, detector].max() < HIGHEST_KNEE
             )
-            found.append(
-                DominantStretch(
-                    ifo, start_gps, end_gps, count, len(loudest), is_one_peak, f"{ifo} {start_gps} {end_gps}"
-                )
-            )
+            veto_line = f"{ifo} {start_gps} {end_gps}"
+            found.append(DominantStretch(ifo, start_gps, end_gps, count, len(loudest), is_one_peak, veto_line))
             own = np.delete(own, inside)
     return sorted(found, key=lambda each: -each.trials)

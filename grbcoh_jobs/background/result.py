@@ -6,10 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from grbcoh_jobs.moved import moved_to
-
-__getattr__ = moved_to("grbcoh_jobs.injections.result")
-
 
 def mock_on_sources(sources: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:
     """Evenly spaced zero-lag trials, each with a mask of the background that holds none of its data."""

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis, Timeline
 from grbcoh_jobs.settings import Ifo, SlideSettings
+from grbcoh_jobs.store.analysis import Analysis, Timeline
 
 # No detector is further than this from the geocentre.
 EARTH_RADIUS_S = 0.022
@@ -101,5 +101,9 @@ def slid_trials(
     )
 
 
+def trials_of(analysis: Analysis, long_slides: Sequence[int] | None = None) -> SlidTrials:
+    return slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, long_slides)
+
+
 def trial_counts(analysis: Analysis) -> dict[str, int]:
-    return slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides).counts
+    return trials_of(analysis).counts

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from grbcoh_jobs.background.slides import SlidTrials
 from grbcoh_jobs.errors import DamagedFile
-from grbcoh_jobs.search.triggers import describe_trigger, ranked_by
+from grbcoh_jobs.search.triggers import describe_trigger
 
 LOUDEST_LISTED = 20
-
-
-def trial_ranks(background: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The statistic of each trial in ``background.h5``. Format 1 has only the re-weighted SNR."""
-    return background["ranking_statistic" if "ranking_statistic" in background else "trial_statistic"]
 
 
 def loudest_rows(statistic: np.ndarray, count: int) -> np.ndarray:
@@ -27,7 +22,7 @@ def loudest_rows(statistic: np.ndarray, count: int) -> np.ndarray:
 def summarise(trials: SlidTrials, triggers: np.ndarray, ifos: Sequence[str], floor: float = 0.0) -> dict[str, Any]:
     if len(triggers) != len(trials.sources):
         raise DamagedFile(f"the merges hold {len(triggers)} trials, not {len(trials.sources)}; run `grbcoh resubmit`")
-    statistic = ranked_by(triggers)
+    statistic = triggers["statistic"]
     loudest = [
         {"long_slide": int(trials.long_slide[row]), "short_slide": int(trials.short_slide[row])}
         | describe_trigger(triggers[row], ifos)

@@ -11,8 +11,8 @@ from itertools import product
 
 import numpy as np
 
-from grbcoh_jobs.search.references import GroupedBank
-from grbcoh_jobs.search.tails import HIGHEST_KNEE, USUAL_SLOPE, rarity
+from grbcoh_jobs.search.filtering.references import GroupedBank
+from grbcoh_jobs.search.statistic.tails import HIGHEST_KNEE, USUAL_SLOPE, rarity
 
 # Classes go by the time that a template spends in the two octaves from this frequency up.
 CLASS_LOW_HZ, CLASS_EDGES_S = 40, (1.0, 2.5, 6.0, 15.0)

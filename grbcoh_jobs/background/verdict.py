@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.store.analysis import Analysis
 
 NONE, CANDIDATE, SIGNIFICANT = "none", "candidate", "significant"
 SIGNIFICANT_P = 1e-4
@@ -14,13 +14,8 @@ LOUD_STATISTIC = 9
 _LIMITS = ("exclusion_mpc", "conservative_exclusion_mpc")
 
 
-def statistic_of(trigger: Mapping[str, Any]) -> float:
-    """Of a trigger in a JSON file. Those of format 1 have only the re-weighted SNR."""
-    return float(trigger["statistic" if "statistic" in trigger else "reweighted_snr"])
-
-
 def is_loud_and_unmatched(result: Mapping[str, Any]) -> bool:
-    return bool(result["event"] and not result["louder_trials"] and statistic_of(result["event"]) >= LOUD_STATISTIC)
+    return bool(result["event"] and not result["louder_trials"] and result["event"]["statistic"] >= LOUD_STATISTIC)
 
 
 def verdict_at(p_value: float | None, is_loud: bool, p_below: float) -> str:
@@ -47,11 +42,11 @@ def why_no_limits(result: Mapping[str, Any]) -> str | None:
 
 
 def with_verdict(result: Mapping[str, Any], analysis: Analysis) -> dict[str, Any]:
-    """A result, new or stored by an earlier release, with its ``verdict``, and why its distances are ``no_limit``.
+    """A result with its ``verdict``, and why its distances are ``no_limit``.
 
     Beside a detection they stay, as how far a signal would be louder still. A window that was not searched has none.
     """
-    judged = {"verdict": None, "not_searched": None, **result}
+    judged = {"verdict": None, **result}
     judged["verdict"] = verdict_of(result, analysis.settings.source.p_below)
     judged |= {"data_mark": analysis.data_mark, "hardware_injections": list(analysis.hardware_injections)}
     judged["no_limit"] = why_no_limits(judged)
@@ -60,7 +55,7 @@ def with_verdict(result: Mapping[str, Any], analysis: Analysis) -> dict[str, Any
 
 def quotable_limits(result: Mapping[str, Any]) -> dict[str, Any]:
     """A result's best and conservative exclusion distances, each None if it is no limit."""
-    limits = {key: result.get(key, {}) for key in _LIMITS}
+    limits = {key: result[key] for key in _LIMITS}
     if not why_no_limits(result):
         return limits
     return {key: {name: dict.fromkeys(levels) for name, levels in sets.items()} for key, sets in limits.items()}

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.bank.spared import MODEST_SPIN, SPECTRUM_S, SparedChirps, spared_spectra
 from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
 from grbcoh_jobs.settings import BankSettings, SearchSettings
+from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.strain.excess_power import AFTER_GAP_S
 from grbcoh_jobs.strain.pixels import power_of
 from grbcoh_jobs.strain.series import Interval, TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
@@ -19,8 +20,8 @@ CHIRP_WINDOW_S, CHIRP_KEPT_S = 0.5, 5
 CHIRP_MASS_STEP, SPINS = 0.05, (-MODEST_SPIN, 0.0, MODEST_SPIN)
 SPARED_ENERGY_FRACTION = 0.7
 ROUGH_FFT_S, ROUGH_KEPT_S, ROUGH_HIGH_HZ, ROUGH_FAINTEST_PART = 4, 3, 512, 0.2
-# An inspiral whose climax a gap hides is known by this much before the gap. It may merge a little after it.
-INSPIRAL_WINDOW_S, INSPIRAL_KEPT_S, INSPIRAL_HIGH_HZ, AFTER_GAP_S = 2.5, 7, 256, 0.5
+# An inspiral whose climax a gap hides is known by this much before the gap.
+INSPIRAL_WINDOW_S, INSPIRAL_KEPT_S, INSPIRAL_HIGH_HZ = 2.5, 7, 256
 
 
 def _energy_in_window(spectra: np.ndarray, window: np.ndarray) -> np.ndarray:
@@ -78,7 +79,7 @@ class ChirpRecogniser:
         return spectra.conj(), _energy_in_window(spectra, np.ones(self._window // 2))
 
     def _fractions(self, whitened: TimeSeries, peak: int, faintest_part: float) -> Iterator[tuple[int, float]]:
-        """Each chirp's index and share, starting with the last that was recognised."""
+        """Each chirp's index and share, from the last recognised on: a distance scan shows one signal many times."""
         first = peak - self._window // 2
         excerpt = padded_slice(whitened.samples, first, self._window).astype(float)
         heard = _heard(whitened, first, self._window, whitened.rate_hz // 2)
@@ -91,15 +92,11 @@ class ChirpRecogniser:
             energy = np.maximum(energy, faintest_part * heard.mean() * energies[index].max())
             yield index, float(np.max(np.abs(correlation) ** 2 / (energy + 1e-30))) / self._size**2 / excess_energy
 
-    def explained_fraction(self, whitened: TimeSeries, peak: int, faintest_part: float) -> float:
-        """The largest share of the excess energy around a sample that one chirp accounts for.
+    def recognises(self, whitened: TimeSeries, peak: int, faintest_part: float) -> bool:
+        """Whether one chirp accounts for most of the excess energy around a sample.
 
         Only those parts of a chirp count in full that have ``faintest_part`` of the power of its loudest.
         """
-        return max((fraction for _, fraction in self._fractions(whitened, peak, faintest_part)), default=0.0)
-
-    def recognises(self, whitened: TimeSeries, peak: int, faintest_part: float) -> bool:
-        """Whether that share is enough. One chirp settles it, and a ladder shows the same signal again and again."""
         for index, fraction in self._fractions(whitened, peak, faintest_part):
             if fraction >= SPARED_ENERGY_FRACTION:
                 self._last_recognised = index

@@ -1,7 +1,8 @@
 """Coordinates for aligned-spin waveforms of any model, in which squared distance is about the mismatch.
 
 A waveform's amplitude and unwrapped phase on a coarse grid, weighted by the noise, are a long vector; a band of
-chirp mass spans few of its directions (Roulet et al. 2019, arXiv:1904.01683). A precessing template counts as its lead.
+chirp mass spans few of its directions (Roulet et al. 2019, arXiv:1904.01683).
+A precessing template counts as its dominant harmonic.
 """
 
 from __future__ import annotations
@@ -41,14 +42,15 @@ class Embedding:
         self._axes = np.linalg.svd(vectors - vectors.mean(axis=0), full_matrices=False)[2][:DIMENSIONS].T
 
     def shapes(self, templates: np.ndarray) -> tuple[np.ndarray, np.ndarray, Cones]:
-        """The twins' amplitudes, weighted by the noise, and their phases."""
+        """The aligned-spin counterparts' amplitudes, weighted by the noise, and their phases."""
         amplitudes, phases = amplitudes_and_phases(templates, self.grid_hz)
         return amplitudes * self._root_noise, phases, cones_of(templates, self.grid_hz, amplitudes, phases)
 
     @staticmethod
     def _leads(amplitudes: np.ndarray, phases: np.ndarray, cones: Cones) -> tuple[np.ndarray, np.ndarray]:
-        if cones.stretches.any():
-            amplitudes, phases = amplitudes * np.square(np.cos(cones.half_openings) ** 2), phases + cones.lead_phases
+        if cones.rate_ranges.any():
+            amplitudes = amplitudes * np.square(np.cos(cones.half_openings) ** 2)
+            phases = phases + cones.dominant_phases
         return amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True), phases
 
     def _vectors(self, amplitudes: np.ndarray, phases: np.ndarray) -> np.ndarray:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs import kernels
 from grbcoh_jobs.bank.embedding import Embedding
-from grbcoh_jobs.bank.precession import view_factors
-from grbcoh_jobs.kernels.layouts import COORDINATES, PADDING, SKETCH, SKETCH_POINTS
+from grbcoh_jobs.bank.precession import orientation_factors
+from grbcoh_jobs.kernels import C
 
 BATCH = 4096
-# Between leads. A wide cone's lead is heard in another band than the coordinates assume, so this is generous.
+# Between dominant harmonics. A wide cone's is heard in another band than the coordinates assume, so this is generous.
 RADIUS = 0.5
 
 
@@ -24,21 +23,21 @@ class Sketcher:
     @staticmethod
     def _padded(rows: np.ndarray) -> np.ndarray:
         """Only the widest bands have more points, and those lie where nothing is heard."""
-        return np.pad(rows[:, :SKETCH_POINTS], ((0, 0), (0, max(SKETCH_POINTS - rows.shape[1], 0))))
+        return np.pad(rows[:, : C.SKETCH_POINTS], ((0, 0), (0, max(C.SKETCH_POINTS - rows.shape[1], 0))))
 
     def __call__(self, templates: np.ndarray, inclinations_rad: np.ndarray | float = 0.0) -> np.ndarray:
         """The inclinations matter only for signals."""
-        sketches = np.zeros(len(templates), SKETCH)
+        sketches = np.zeros(len(templates), C.Sketch)
         for first in range(0, len(templates), BATCH):
             part = sketches[first : first + BATCH]
             amplitudes, phases, cones = self._embedding.shapes(templates[first : first + BATCH])
             coordinates = self._embedding.coordinates_of(amplitudes, phases, cones)
-            part["coordinates"][:, : coordinates.shape[1]], part["stretch"] = coordinates, cones.stretches
+            part["coordinates"][:, : coordinates.shape[1]], part["rate_range"] = coordinates, cones.rate_ranges
             part["amplitudes"] = self._padded(amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True))
-            part["phases"] = self._padded(phases + cones.lead_phases - phases[:, [phases.shape[1] // 3]])
+            part["phases"] = self._padded(phases + cones.dominant_phases - phases[:, [phases.shape[1] // 3]])
             part["half_openings"], part["turns"] = self._padded(cones.half_openings), self._padded(cones.turns)
         from_pole_rad = np.arccos(np.abs(np.cos(np.broadcast_to(inclinations_rad, len(templates)))))
-        sketches["factors"] = np.linalg.norm(view_factors(from_pole_rad, 0 * from_pole_rad), axis=0).T
+        sketches["factors"] = np.linalg.norm(orientation_factors(from_pole_rad, 0 * from_pole_rad), axis=0).T
         return sketches
 
     def nearest(
@@ -49,16 +48,16 @@ class Sketcher:
         Both arguments are sketches. A signal's search ends at a mismatch of ``enough``.
         """
         order = np.argsort(templates["coordinates"][:, 0], kind="stable")
-        columns = np.full((COORDINATES, len(order) + PADDING), 1e9, np.float32)
+        columns = np.full((C.COORDINATES, len(order) + C.PADDING), 1e9, np.float32)
         columns[:, : len(order)] = templates["coordinates"][order].T
         # Neighbours in turn find their templates in the cache.
         turns = np.argsort(signals["coordinates"][:, 0], kind="stable")
         firsts = np.searchsorted(columns[0], signals["coordinates"][turns, 0] - RADIUS)
         mismatches = np.full((len(signals), count), most_mismatch, np.float32)
         indices = np.full(mismatches.shape, -1, np.int32)
-        kernels.nearest_templates(
+        C.nearest_templates(
             *(self.slopes, len(order), templates, columns, order, len(signals), signals[turns], firsts),
-            *(np.array([RADIUS, enough], np.float32), count, mismatches, indices),
+            *(RADIUS, enough, count, mismatches, indices),
         )
         back = np.argsort(turns)
         return mismatches[back], indices[back]

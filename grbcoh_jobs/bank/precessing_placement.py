@@ -71,13 +71,10 @@ def place_precessing(
         is_bare = sketch.nearest(sketches, placed, 1, allowed, allowed)[1][:, 0] < 0
         if len(probes) >= FIRST_ROUND / 4 and is_bare.mean() < BARE_SHARE:
             break
-        waiting, waiting_sketches = (
-            np.append(waiting, templates[is_bare]),
-            np.append(waiting_sketches, sketches[is_bare]),
-        )
-        chosen, left = _greedy_cover(
-            sketch.nearest(waiting_sketches, waiting_sketches, RIVALS, allowed)[1], 1 + LEAST_COVERED
-        )
+        waiting = np.append(waiting, templates[is_bare])
+        waiting_sketches = np.append(waiting_sketches, sketches[is_bare])
+        _, covering = sketch.nearest(waiting_sketches, waiting_sketches, RIVALS, allowed)
+        chosen, left = _greedy_cover(covering, 1 + LEAST_COVERED)
         added.append(waiting[chosen])
         placed = np.append(placed, waiting_sketches[chosen])
         waiting, waiting_sketches = waiting[left], waiting_sketches[left]

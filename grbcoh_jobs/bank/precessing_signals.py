@@ -6,16 +6,17 @@ import lal
 import lalsimulation
 import numpy as np
 
+from grbcoh_jobs.bank.orientations import MAX_INCLINATION_RAD
 from grbcoh_jobs.bank.precession import HEARD_HZ, openings_and_rates
 from grbcoh_jobs.bank.region import draw_signals
 from grbcoh_jobs.bank.remnant import bright_templates
-from grbcoh_jobs.bank.templates import TEMPLATE, chirp_mass, tilted
-from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
+from grbcoh_jobs.bank.templates import TEMPLATE, chirp_masses_of, tilted
 from grbcoh_jobs.settings import BankSettings
 
 PRECESSING_MODEL = "IMRPhenomXP"
 WIDE_CONE_REGION = BankSettings(mass1_min=6, mass1_max=28, mass2_max=3.6, total_mass_max=32, bh_spin_max=0.998)
-# A signal's aligned twin, the black hole's spin in the orbit's plane, and the view of the total angular momentum.
+# A signal's aligned-spin counterpart (stored as `twin`), the black hole's spin in the orbit's plane, and the
+# orientation of the total angular momentum.
 PRECESSING = np.dtype(
     [("twin", TEMPLATE), *((name, float) for name in ("in_plane_spin", "inclination_rad", "phi_rad", "psi_rad"))]
 )
@@ -23,8 +24,8 @@ PRECESSING = np.dtype(
 
 def draw_masses(region: BankSettings, f_low_hz: float, count: int, rng: np.random.Generator) -> np.ndarray:
     """Those of so many binaries of the region that have a black hole, whether or not they leave a disc."""
-    twins = draw_signals(region.model_copy(update={"em_bright": False}), f_low_hz, count, rng)
-    return twins[twins["mass1"] > region.ns_mass_max]
+    aligned = draw_signals(region.model_copy(update={"em_bright": False}), f_low_hz, count, rng)
+    return aligned[aligned["mass1"] > region.ns_mass_max]
 
 
 def with_tilted_spins(region: BankSettings, binaries: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -48,7 +49,7 @@ def draw_to_cover(
 ) -> np.ndarray:
     """Those of so many binaries that a bank's precessing templates are for, in a band of chirp mass."""
     binaries = draw_masses(region, f_low_hz, count, rng)
-    in_band = np.digitize(chirp_mass(binaries["mass1"], binaries["mass2"]), band) == 1
+    in_band = np.digitize(chirp_masses_of(binaries), band) == 1
     drawn = with_tilted_spins(region, binaries[in_band], rng)
     if region.em_bright:
         drawn = drawn[bright_templates(drawn["twin"], region.ns_mass_max, region.em_bright_redshift)]
@@ -68,11 +69,12 @@ def as_templates(signals: np.ndarray) -> np.ndarray:
 
 def source_arguments(signal: np.void) -> tuple[float, ...]:
     """The first 14 of LALSimulation's waveform functions, for spins that are given at the lower frequency."""
-    twin = signal["twin"]
-    masses_kg = twin["mass1"] * lal.MSUN_SI, twin["mass2"] * lal.MSUN_SI
-    tilt, spin = np.arctan2(signal["in_plane_spin"], twin["spin1z"]), np.hypot(signal["in_plane_spin"], twin["spin1z"])
+    aligned = signal["twin"]
+    masses_kg = aligned["mass1"] * lal.MSUN_SI, aligned["mass2"] * lal.MSUN_SI
+    in_plane = signal["in_plane_spin"]
+    tilt, spin = np.arctan2(in_plane, aligned["spin1z"]), np.hypot(in_plane, aligned["spin1z"])
     inclination, *spins = lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
-        signal["inclination_rad"], signal["phi_rad"], tilt, 0, 0, spin, 0, *masses_kg, float(twin["f_lower_hz"]), 0
+        signal["inclination_rad"], signal["phi_rad"], tilt, 0, 0, spin, 0, *masses_kg, float(aligned["f_lower_hz"]), 0
     )
     return *masses_kg, *spins, 1e6 * lal.PC_SI, inclination, 0, 0, 0, 0
 

@@ -1,8 +1,8 @@
-"""Precessing templates: an aligned-spin twin, seen from an orbit whose axis runs round a cone.
+"""Precessing templates: an aligned-spin counterpart, seen from an orbit whose axis runs round a cone.
 
 The signal is a sum of five harmonics (Fairhurst et al., arXiv:1908.05707). With the cone's half opening ``b`` and its
-turn ``a``, harmonic ``k`` is the twin times ``cos(b)^(4-k) sin(b)^k exp(-i k a)``, and a phase that all share. The
-opening counts from the pole that the axis is nearer to, so the first harmonic is the loudest face-on: the *lead*.
+turn ``a``, harmonic ``k`` is the counterpart times ``cos(b)^(4-k) sin(b)^k exp(-i k a)``, and a phase that all share.
+The opening counts from the pole that the axis is nearer to, so the first harmonic is the dominant one face-on.
 """
 
 from __future__ import annotations
@@ -12,18 +12,18 @@ from typing import NamedTuple
 import lal
 import numpy as np
 
-from grbcoh_jobs.bank.templates import in_plane_spins
-from grbcoh_jobs.kernels.layouts import HARMONICS, STRETCHES
+from grbcoh_jobs.bank.templates import in_plane_spins, total_masses_of
+from grbcoh_jobs.kernels import C
 
 # Post-Newtonian series are not followed to greater speeds, which only the ringdown has.
 FASTEST = 0.55
-# So that the twin can be had back from the lead.
+# So that the counterpart can be had back from the dominant harmonic.
 WIDEST_HALF_OPENING_RAD = 1.5
 # A template's cone owes nothing to the noise: where that matters, this band stands for what a detector hears.
 HEARD_HZ, HEARD_LOG_WIDTH = 90, 0.6
 # A template also stands for cones that turn faster or slower. The step between them costs this mismatch on average,
 # seen from the median inclination.
-STRETCH_MISMATCH, MOST_STRETCH, MEDIAN_INCLINATION_RAD = 0.003, 0.4, np.radians(21)
+RATE_MISMATCH, WIDEST_RATE_RANGE, MEDIAN_INCLINATION_RAD = 0.003, 0.4, np.radians(21)
 
 
 class Cones(NamedTuple):
@@ -31,8 +31,8 @@ class Cones(NamedTuple):
 
     half_openings: np.ndarray
     turns: np.ndarray
-    lead_phases: np.ndarray
-    stretches: np.ndarray
+    dominant_phases: np.ndarray
+    rate_ranges: np.ndarray
 
 
 def precesses(templates: np.ndarray) -> np.ndarray:
@@ -42,12 +42,12 @@ def precesses(templates: np.ndarray) -> np.ndarray:
 def harmonic_sizes(half_openings: np.ndarray) -> np.ndarray:
     """Along a new first axis."""
     cosine, sine = np.cos(half_openings), np.sin(half_openings)
-    return np.array([cosine ** (HARMONICS - 1 - k) * sine**k for k in range(HARMONICS)])
+    return np.array([cosine ** (C.HARMONICS - 1 - k) * sine**k for k in range(C.HARMONICS)])
 
 
-def view_factors(inclination_rad: np.ndarray, azimuth_rad: np.ndarray) -> np.ndarray:
-    """Each harmonic's factor in the lead's handedness and in the other, shaped (2, harmonic, view)."""
-    turned = np.array([1, 4, 6, 4, 1])[:, None] * np.exp(1j * np.arange(HARMONICS)[:, None] * azimuth_rad)
+def orientation_factors(inclination_rad: np.ndarray, azimuth_rad: np.ndarray) -> np.ndarray:
+    """Each harmonic's factor in the dominant one's handedness and in the other, shaped (2, harmonic, orientation)."""
+    turned = np.array([1, 4, 6, 4, 1])[:, None] * np.exp(1j * np.arange(C.HARMONICS)[:, None] * azimuth_rad)
     return turned * np.array([harmonic_sizes(inclination_rad / 2), harmonic_sizes((inclination_rad - np.pi) / 2)])
 
 
@@ -57,7 +57,7 @@ def openings_and_rates(templates: np.ndarray, frequencies_hz: np.ndarray) -> tup
     This is simple precession (Apostolatos et al. 1994), with the terms of Bohé et al., arXiv:1212.5520, and the black
     hole's quadrupole. Masses are shares of the total.
     """
-    total, is_first = templates["mass1"] + templates["mass2"], templates["mass1"] >= templates["mass2"]
+    total, is_first = total_masses_of(templates), templates["mass1"] >= templates["mass2"]
     heavy = (np.maximum(templates["mass1"], templates["mass2"]) / total)[:, None]
     spins = np.array([templates["spin1z"], templates["spin2z"]])
     spin, other_spin = np.where(is_first, spins, spins[::-1])[..., None]
@@ -76,18 +76,18 @@ def openings_and_rates(templates: np.ndarray, frequencies_hz: np.ndarray) -> tup
     return (orbit + along) / total_momentum, of_spin * total_momentum / orbit / total_s
 
 
-def _stretches(half_openings: np.ndarray, turns: np.ndarray, heard: np.ndarray) -> np.ndarray:
-    sizes = np.sum(np.abs(view_factors(np.array([MEDIAN_INCLINATION_RAD]), np.zeros(1))) ** 2, axis=0)[..., None]
+def _rate_ranges(half_openings: np.ndarray, turns: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    sizes = np.sum(np.abs(orientation_factors(np.array([MEDIAN_INCLINATION_RAD]), np.zeros(1))) ** 2, axis=0)[..., None]
     weights = sizes * harmonic_sizes(half_openings) ** 2 * heard
     weights /= weights.sum(axis=(0, 2), keepdims=True)
-    of_harmonics, of_frequencies, k = weights.sum(axis=2), weights.sum(axis=0), np.arange(HARMONICS)[:, None]
+    of_harmonics, of_frequencies, k = weights.sum(axis=2), weights.sum(axis=0), np.arange(C.HARMONICS)[:, None]
     spread = np.sum(of_harmonics * (k - np.sum(of_harmonics * k, axis=0)) ** 2, axis=0)
     spread *= np.sum(of_frequencies * (turns - np.sum(of_frequencies * turns, axis=1, keepdims=True)) ** 2, axis=1)
-    return np.minimum(STRETCHES // 2 * np.sqrt(24 * STRETCH_MISMATCH / (spread + 1e-12)), MOST_STRETCH)
+    return np.minimum(C.TURN_RATES // 2 * np.sqrt(24 * RATE_MISMATCH / (spread + 1e-12)), WIDEST_RATE_RANGE)
 
 
 def cones_of(templates: np.ndarray, frequencies_hz: np.ndarray, amplitudes: np.ndarray, phases: np.ndarray) -> Cones:
-    """From the twins' shapes, which say how long each stays at a frequency: so a cone stops turning at the merger.
+    """From the counterparts' shapes, which say how long each stays at a frequency: so a cone stops at the merger.
 
     All is 0 for a template that does not precess.
     """
@@ -113,7 +113,7 @@ def cones_of(templates: np.ndarray, frequencies_hz: np.ndarray, amplitudes: np.n
     cosines, steps = pole * cosines, pole * rates * seconds_per_log_hz
     half_openings, turns = np.minimum(np.arccos(cosines) / 2, WIDEST_HALF_OPENING_RAD), integral(steps)
     turns -= np.sum(heard * turns, axis=1, keepdims=True) / heard.sum(axis=1, keepdims=True)
-    found = half_openings, turns, integral(2 * (1 - cosines) * steps), _stretches(half_openings, turns, heard)
+    found = half_openings, turns, integral(2 * (1 - cosines) * steps), _rate_ranges(half_openings, turns, heard)
     for column, values in zip(cones, found, strict=True):
         column[chosen] = values
     return cones

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from grbcoh_jobs.bank.remnant import bright_templates
-from grbcoh_jobs.bank.templates import chirp_mass, in_plane_spins, make_bank
+from grbcoh_jobs.bank.templates import chirp_mass, chirp_masses_of, in_plane_spins, make_bank
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.lal_tools import waveform_name
 from grbcoh_jobs.settings import BankSettings, Intervals
@@ -57,7 +57,7 @@ def corner_templates(region: BankSettings, f_low_hz: float) -> np.ndarray:
 
 def chirp_mass_bands(region: BankSettings) -> Intervals:
     corners = corner_templates(region, 0)
-    masses = chirp_mass(corners["mass1"], corners["mass2"])
+    masses = chirp_masses_of(corners)
     count = max(1, round(np.log(masses.max() / masses.min()) / np.log(BAND_CHIRP_MASS_RATIO)))
     edges = np.geomspace(masses.min(), masses.max(), count + 1).tolist()
     return tuple(pairwise(edges))
@@ -87,9 +87,8 @@ def draw_probes(
 
     def mass1_limits(mass2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low, high = mass1_range(region, mass2)
-        return np.maximum(low, mass1_for(band[0], mass2) * (1 - 1e-6)), np.minimum(
-            high, mass1_for(band[1], mass2) * (1 + 1e-6)
-        )
+        lightest, heaviest = mass1_for(band[0], mass2), mass1_for(band[1], mass2)
+        return np.maximum(low, lightest * (1 - 1e-6)), np.minimum(high, heaviest * (1 + 1e-6))
 
     possible = mass2_grid[np.less_equal(*mass1_limits(mass2_grid))]
     unit = np.clip(rng.uniform(-EDGE_SHARE / 2, 1 + EDGE_SHARE / 2, (4, count)), 0, 1)
@@ -130,13 +129,9 @@ def region_around(bank: np.ndarray, settings: BankSettings) -> BankSettings:
         "ns_spin_max": spins[is_star].max(initial=0),
         "bh_spin_max": spins[~is_star].max(initial=0),
     }
-    names = bank["approximant"][np.argsort(light + heavy)[[0, -1]]]
-    first_heavy = (light + heavy)[bank["approximant"] == names[1]].min()
-    waveforms = {
-        "approximant": names[0].decode(),
-        "heavy_approximant": names[1].decode(),
-        "heavy_total_mass": first_heavy,
-    }
+    lightest_model, heaviest_model = bank["approximant"][np.argsort(light + heavy)[[0, -1]]]
+    limits["heavy_total_mass"] = (light + heavy)[bank["approximant"] == heaviest_model].min()
+    waveforms = {"approximant": lightest_model.decode(), "heavy_approximant": heaviest_model.decode()}
     return settings.model_copy(update=limits | waveforms)
 
 

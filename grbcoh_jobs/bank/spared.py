@@ -10,7 +10,7 @@ import numpy as np
 
 from grbcoh_jobs.bank.precessing_signals import draw_wide_cones, precessing_waveform
 from grbcoh_jobs.bank.region import corner_templates, mass1_for, mass1_range, spin_limit
-from grbcoh_jobs.bank.templates import chirp_mass, make_bank
+from grbcoh_jobs.bank.templates import chirp_masses_of, make_bank, total_masses_of
 from grbcoh_jobs.bank.waveforms import last_seconds
 from grbcoh_jobs.settings import BankSettings
 
@@ -19,14 +19,14 @@ SPECTRUM_S = 8
 ALWAYS_SPARED_CHIRP_MASSES, MASS_RATIOS, MODEST_SPIN = (0.8, 7.0), (1.0, 3.0, 8.0), 0.6
 # A bank's more extreme binaries are spared at these shares of their greatest spin, and this far apart in mass ratio.
 SPIN_SHARES, RATIO_STEP = (-1, -0.5, 0, 0.5, 1), 1.6
-# A wide cone comes in pulses, each of which looks like a burst. Over half a second, so many random ones stand for all.
+# A wide cone comes in pulses, each of which looks like a glitch. Over half a second, so many random ones stand for all.
 WIDE_CONES = 400
 
 
 def _extreme_binaries(region: BankSettings, mass_step: float) -> np.ndarray:
     """Those of a region whose mass ratio or spin the modest chirps lack, as rows of both masses and both spins."""
     corners, found = corner_templates(region, 0), set()
-    lightest, heaviest = np.quantile(chirp_mass(corners["mass1"], corners["mass2"]), [0, 1])
+    lightest, heaviest = np.quantile(chirp_masses_of(corners), [0, 1])
     fine = np.geomspace(region.mass2_min, region.heaviest_mass2, 200)
     low, high = mass1_range(region, fine)
     for mass in np.geomspace(lightest, heaviest, int(np.log(heaviest / lightest) / mass_step) + 2):
@@ -62,8 +62,8 @@ class SparedChirps:
         if self.region and len(extreme := _extreme_binaries(self.region, mass_step)):
             bank = np.append(bank, make_bank(*extreme.T, f_lower_hz=self.f_low_hz, approximant="IMRPhenomXAS"))
         # Heavier than this, a merger is over below the band.
-        bank = bank[(bank["mass1"] + bank["mass2"]) * self.f_low_hz < 20_000]
-        return bank[np.argsort(chirp_mass(bank["mass1"], bank["mass2"]).round(4), kind="stable")]
+        bank = bank[total_masses_of(bank) * self.f_low_hz < 20_000]
+        return bank[np.argsort(chirp_masses_of(bank).round(4), kind="stable")]
 
 
 @lru_cache(maxsize=3)

@@ -18,7 +18,7 @@ TEMPLATE = np.dtype(
         ("approximant", "S40"),
     ]
 )
-# For a bank in which some precess. The spin is the heavier body's, and the other fields describe the aligned *twin*.
+# For a bank in which some precess. The spin is the heavier body's, and the other fields are the aligned counterpart's.
 TILTED_TEMPLATE = np.dtype([*TEMPLATE.descr, ("in_plane_spin", np.float64)])
 
 
@@ -37,6 +37,13 @@ def make_bank(
     for name, column in zip(("mass1", "mass2", "spin1z", "spin2z", "f_lower_hz", "approximant"), columns, strict=True):
         bank[name] = column
     return bank
+
+
+def by_id(templates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The templates' values, each at the index that is its ``id``."""
+    table = np.zeros(templates["id"].max() + 1, values.dtype)
+    table[templates["id"]] = values
+    return table
 
 
 def in_plane_spins(templates: np.ndarray) -> np.ndarray:
@@ -58,6 +65,14 @@ def chirp_mass(mass1: ArrayLike, mass2: ArrayLike) -> np.ndarray:
     1.2188
     """
     return np.multiply(mass1, mass2) ** 0.6 / np.add(mass1, mass2) ** 0.2
+
+
+def chirp_masses_of(binaries: np.ndarray | np.void) -> np.ndarray:
+    return chirp_mass(binaries["mass1"], binaries["mass2"])
+
+
+def total_masses_of(binaries: np.ndarray | np.void) -> np.ndarray:
+    return binaries["mass1"] + binaries["mass2"]
 
 
 def symmetric_mass_ratio(mass1: ArrayLike, mass2: ArrayLike) -> np.ndarray:
@@ -88,14 +103,8 @@ def durations_s(bank: np.ndarray) -> np.ndarray:
     return np.array([duration_s(*row) for row in bank[["mass1", "mass2", "f_lower_hz", "spin1z", "spin2z"]].tolist()])
 
 
-def split_bank(bank: np.ndarray, chunks: int) -> list[np.ndarray]:
-    """Deal templates out in order of chirp mass, so that each chunk is an even sample of the bank."""
-    ordered = bank[np.argsort(chirp_mass(bank["mass1"], bank["mass2"]), kind="stable")]
-    return [ordered[chunk::chunks] for chunk in range(chunks)]
-
-
 def spread_sample(bank: np.ndarray, count: int) -> np.ndarray:
     """Up to ``count`` different templates, evenly spaced in the logarithm of chirp mass."""
-    log_mass = np.log(chirp_mass(bank["mass1"], bank["mass2"]))
+    log_mass = np.log(chirp_masses_of(bank))
     targets = np.linspace(log_mass.min(), log_mass.max(), count)
     return bank[sorted({int(np.argmin(np.abs(log_mass - target))) for target in targets})]

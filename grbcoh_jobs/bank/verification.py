@@ -1,4 +1,4 @@
-"""Fitting factors: a signal's best match, over time, phase and any views, with the templates that the search would use.
+"""Fitting factors: a signal's best match, over time, phase and any orientations, with the search's templates.
 
 Only the templates nearest to a signal are tried, so each is a lower bound.
 """
@@ -12,13 +12,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from grbcoh_jobs.bank.embedding import Embedding
+from grbcoh_jobs.bank.orientations import ConeBins
 from grbcoh_jobs.bank.precessing_signals import as_templates, precessing_waveform
 from grbcoh_jobs.bank.precession import cones_of, precesses
-from grbcoh_jobs.bank.templates import chirp_mass, tilted
-from grbcoh_jobs.bank.views import ConeBins
+from grbcoh_jobs.bank.templates import chirp_masses_of, tilted
 from grbcoh_jobs.bank.waveforms import SAMPLED_STEP_HZ, make_waveform, shapes_at
 from grbcoh_jobs.kernels.fft import inverse_fft, phase_ramp
-from grbcoh_jobs.moved import moved_to
 from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.strain.series import padded_slice
 
@@ -32,25 +31,21 @@ CONE_KNOTS = 64
 # From a signal, a length in seconds and a highest frequency to its spectrum.
 Waveforms = Callable[[np.void, int, float], np.ndarray]
 
-__getattr__ = moved_to("grbcoh_jobs.bank.precessing_signals")
-
 
 class Matcher:
     """For one bank, and an inverse PSD at multiples of ``1 / LENGTH_S`` Hz from 0."""
 
     def __init__(self, bank: np.ndarray, inverse_psd: np.ndarray, search: SearchSettings) -> None:
-        self._bank, self._f_high_hz, self._size = (
-            bank,
-            search.f_high_hz,
-            OVERSAMPLING * LENGTH_S * search.sample_rate_hz // 2,
-        )
-        self._bins = np.arange(int(search.f_low_hz * LENGTH_S), int(search.f_high_hz * LENGTH_S))
+        self._bank = bank
+        self._f_high_hz = search.f_high_hz
+        self._size = OVERSAMPLING * LENGTH_S * search.sample_rate_hz // 2
+        self._bins = np.array(search.band_bins(LENGTH_S))
         self._inverse_psd = inverse_psd
         self._inverse_asd = np.sqrt(inverse_psd[: self._bins[-1] + 1]).astype(np.float32)
 
     def _neighbours(self, signals: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:
         """Each signal's index and nearest templates, one band of chirp mass at a time."""
-        in_bank, in_signals = (np.log(chirp_mass(each["mass1"], each["mass2"])) for each in (self._bank, signals))
+        in_bank, in_signals = (np.log(chirp_masses_of(each)) for each in (self._bank, signals))
         bands = np.floor(in_signals / BAND_WIDTH)
         for band in np.unique(bands):
             chosen, distance = np.flatnonzero(bands == band), np.abs(in_bank - (band + 0.5) * BAND_WIDTH)
@@ -58,9 +53,11 @@ class Matcher:
             typical = np.append(tilted(signals[chosen]), tilted(near[:: len(near) // 1000 + 1]))
             embedding = Embedding(self._bins / LENGTH_S, self._inverse_psd[self._bins], typical)
             tree, wanted = KDTree(embedding.coordinates(near)), range(1, min(count, len(near)) + 1)
-            yield from zip(
-                chosen, near[tree.query(embedding.coordinates(signals[chosen]), list(wanted))[1]], strict=True
-            )
+            _, nearest = tree.query(embedding.coordinates(signals[chosen]), list(wanted))
+            yield from zip(chosen, near[nearest], strict=True)
+
+    def _spectrum(self, template: np.void) -> np.ndarray:
+        return make_waveform(template, LENGTH_S, self._f_high_hz).values
 
     def _unit(self, waveform: np.ndarray) -> np.ndarray:
         white = padded_slice(waveform.astype(np.complex64), 0, len(self._inverse_asd)) * self._inverse_asd
@@ -74,32 +71,31 @@ class Matcher:
         return np.abs(inverse_fft(self._size)(padded_slice(product, 0, self._size)))
 
     def _precessing_matches(self, signal: np.ndarray, templates: np.ndarray) -> np.ndarray:
-        """As the search has them: from its views, near the lead's peak."""
+        """As the search has them: from its orientations, near the dominant harmonic's peak."""
         from scipy.interpolate import CubicSpline
 
         bins, hz = self._cone_bins, self._bins / LENGTH_S
         knots_hz = np.unique(np.round(np.geomspace(hz[0], hz[-1], CONE_KNOTS) / SAMPLED_STEP_HZ)) * SAMPLED_STEP_HZ
         cones = cones_of(templates, knots_hz, *shapes_at(templates, knots_hz, self._f_high_hz)[:2])
-        half_openings, turns, lead_phases = (CubicSpline(knots_hz, each, axis=1) for each in cones[:3])
-        leads = zip(templates, np.cos(half_openings(hz).astype(np.float32)) ** 4, lead_phases(hz), strict=True)
+        half_openings, turns, dominant_phases = (CubicSpline(knots_hz, each, axis=1) for each in cones[:3])
+        dominant = zip(templates, np.cos(half_openings(hz).astype(np.float32)) ** 4, dominant_phases(hz), strict=True)
         parts = np.zeros((len(templates), 3, len(hz) + 1))
-        for part, (template, sizes, phases) in zip(parts, leads, strict=True):
-            twin = self._unit(make_waveform(template, LENGTH_S, self._f_high_hz).values)[self._bins]
-            product = signal[self._bins] * twin.conj() * np.exp(-1j * phases.astype(np.float32))
+        for part, (template, sizes, phases) in zip(parts, dominant, strict=True):
+            aligned = self._unit(self._spectrum(template))[self._bins]
+            product = signal[self._bins] * aligned.conj() * np.exp(-1j * phases.astype(np.float32))
             product *= phase_ramp(len(hz), np.argmax(self._overlaps_in_time(product * sizes)) / self._size)
-            part[:, 1:] = product.real, product.imag, np.abs(twin) ** 2
+            part[:, 1:] = product.real, product.imag, np.abs(aligned) ** 2
         sums = np.diff(np.cumsum(parts, axis=-1)[..., bins.edges - self._bins[0]])[:, None]
         angles = np.stack([half_openings(bins.frequencies_hz), turns(bins.frequencies_hz)], axis=1)
         ones, rows = np.ones((len(templates), 1)), np.arange(len(templates))
-        return np.sqrt(
-            bins.best_views(angles, cones.stretches, sums[:, :, 2], rows, sums[:, :, :2], ones, 0 * ones)["power"]
-        )
+        best = bins.best_orientations(angles, cones.rate_ranges, sums[:, :, 2], rows, sums[:, :, :2], ones, 0 * ones)
+        return np.sqrt(best["power"])
 
     def matches(self, waveform: np.ndarray, templates: np.ndarray) -> np.ndarray:
         """Of a spectrum at multiples of ``1 / LENGTH_S`` Hz, with each template."""
         signal, found, has_cone = self._unit(waveform), np.zeros(len(templates)), precesses(templates)
         for index in np.flatnonzero(~has_cone):
-            template = self._unit(make_waveform(templates[index], LENGTH_S, self._f_high_hz).values)
+            template = self._unit(self._spectrum(templates[index]))
             found[index] = self._overlaps_in_time(signal * template.conj()).max()
         if has_cone.any():
             found[has_cone] = self._precessing_matches(signal, templates[has_cone])
@@ -108,9 +104,7 @@ class Matcher:
     def aligned_fitting_factors(self, signals: np.ndarray) -> np.ndarray:
         found = np.zeros(len(signals))
         for index, templates in self._neighbours(signals, NEIGHBOURS):
-            found[index] = self.matches(
-                make_waveform(signals[index], LENGTH_S, self._f_high_hz).values, templates
-            ).max()
+            found[index] = self.matches(self._spectrum(signals[index]), templates).max()
         return found
 
     def precessing_fitting_factors(self, signals: np.ndarray, waveform: Waveforms = precessing_waveform) -> np.ndarray:

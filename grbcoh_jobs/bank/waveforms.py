@@ -1,6 +1,6 @@
 """Frequency-domain templates, with the merger at time 0 and an arbitrary amplitude.
 
-A precessing template gives its aligned-spin twin here; `precession.py` has the rest.
+A precessing template gives its aligned-spin counterpart here; `precession.py` has the rest.
 """
 
 from __future__ import annotations
@@ -13,11 +13,11 @@ import lalsimulation
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grbcoh_jobs import kernels
-from grbcoh_jobs.bank.templates import duration_s, isco_hz
+from grbcoh_jobs.bank.templates import duration_s, isco_hz, total_masses_of
 from grbcoh_jobs.errors import BadInput
+from grbcoh_jobs.kernels import C
 from grbcoh_jobs.lal_tools import data_files_fault, without_trace
-from grbcoh_jobs.strain.series import STRAIN_UNIT
+from grbcoh_jobs.strain.series import STRAIN_UNIT, padded_slice
 
 # A template's band ends on multiples of this, so that it is the same whatever the length of the FFT.
 FREQUENCY_CELL_HZ = 0.125
@@ -64,15 +64,14 @@ def fade_in_hz(f_lower_hz: ArrayLike) -> np.ndarray:
 
 def has_sparse_form(templates: np.ndarray | np.void) -> np.ndarray:
     """Whether a template is TaylorF2, or departs from it smoothly."""
-    is_light = templates["mass1"] + templates["mass2"] <= HEAVIEST_INTERPOLATED
-    return (templates["approximant"] == b"TaylorF2") | (
-        np.isin(templates["approximant"], INTERPOLATED_MODELS) & is_light
-    )
+    is_light = total_masses_of(templates) <= HEAVIEST_INTERPOLATED
+    is_smooth = np.isin(templates["approximant"], INTERPOLATED_MODELS) & is_light
+    return (templates["approximant"] == b"TaylorF2") | is_smooth
 
 
 def _ends_hz(templates: np.ndarray, f_high_hz: float) -> np.ndarray:
     """Where each template's band ends at the latest. Raises `BadInput` if that leaves one nothing."""
-    last_orbit_hz = isco_hz(1) / (templates["mass1"] + templates["mass2"])
+    last_orbit_hz = isco_hz(1) / total_masses_of(templates)
     ends_hz = np.where(templates["approximant"] == b"TaylorF2", np.minimum(last_orbit_hz, f_high_hz), f_high_hz)
     starts_hz = templates["f_lower_hz"] - fade_in_hz(templates["f_lower_hz"]) / 2
     if np.any(is_empty := ends_hz <= starts_hz + 4 * EDGE_HZ):
@@ -126,7 +125,7 @@ def _unwrapped(phases: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
 
 def _taylor_f2_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
     series = np.array([phasing_series(*row) for row in templates[["mass1", "mass2", "spin1z", "spin2z"]].tolist()])
-    series = in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), templates["mass1"] + templates["mass2"])
+    series = in_powers_of_frequency(series.reshape(-1, 2, PHASING_ORDERS), total_masses_of(templates))
     x = np.cbrt(frequencies_hz)
     powers = x ** (np.arange(PHASING_ORDERS)[:, None] - 5.0)
     # Not by BLAS, whose last bits would depend on how many templates there are.
@@ -151,7 +150,7 @@ def _sparse_shapes(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[n
 def amplitudes_and_phases(templates: np.ndarray, frequencies_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Amplitude over ``f^(-7/6)``, and unwrapped phase in radians, shaped (template, frequency)."""
     amplitudes, phases = _sparse_shapes(templates, frequencies_hz)
-    has_ended = frequencies_hz * (templates["mass1"] + templates["mass2"])[:, None] > isco_hz(1)
+    has_ended = frequencies_hz * total_masses_of(templates)[:, None] > isco_hz(1)
     amplitudes[has_ended & (templates["approximant"] == b"TaylorF2")[:, None]] = 0
     return amplitudes, phases
 
@@ -224,7 +223,7 @@ def _compiled_chirp(template: np.void, length_s: int, first: int, end: int, f_hi
         knot_bins = round(KNOT_HZ * length_s)
         knots = _departure_from_taylor_f2(template, series, first // knot_bins, end / length_s)
     values = np.zeros(end, np.complex64)
-    kernels.chirp(first, end, *_frequency_tables(length_s, f_high_hz), *series, knot_bins, *knots, values)
+    C.chirp(first, end, *_frequency_tables(length_s, f_high_hz), *series, knot_bins, *knots, values)
     return values
 
 
@@ -270,7 +269,7 @@ def post_newtonian_chirp(series: np.ndarray, f_lower_hz: float, f_high_hz: float
     """An inspiral's amplitude, with a phase in cycles that is ``series`` in the powers of `in_powers_of_frequency`."""
     first, end = _bins_between(f_lower_hz, f_high_hz, length_s)
     values = np.zeros(end, np.complex64)
-    kernels.chirp(first, end, *_frequency_tables(length_s, f_high_hz), series, 0 * series, end, *_NO_DEPARTURE, values)
+    C.chirp(first, end, *_frequency_tables(length_s, f_high_hz), series, 0 * series, end, *_NO_DEPARTURE, values)
     return _with_faded_edges(values, first, f_lower_hz, length_s)
 
 
@@ -305,6 +304,5 @@ def last_seconds(
     whole_s = duration_s(template["mass1"], template["mass2"], f_lower_hz)
     f_start_hz = f_lower_hz * max(whole_s / kept_s, 1) ** (3 / 8)
     chirp = make_waveform(template, length_s, f_high_hz).values if chirp is None else chirp
-    values = np.zeros(int(f_high_hz * length_s), np.complex64)
-    values[: len(chirp)] = chirp * smooth_step((np.arange(len(chirp)) / length_s / f_start_hz - 1) / FADE_IN_FRACTION)
-    return values
+    faded = chirp * smooth_step((np.arange(len(chirp)) / length_s / f_start_hz - 1) / FADE_IN_FRACTION)
+    return padded_slice(faded.astype(np.complex64), 0, int(f_high_hz * length_s))

@@ -15,6 +15,7 @@ PARAMETERS = {"Planck15": (67.74, 0.3089), "Planck18": (67.66, 0.3111)}
 _REDSHIFTS = np.geomspace(1e-7, 100, 700)
 
 
+# By LAL: astropy's distances agree to 1e-4 below a redshift of 1, but importing them costs each job 1.7 s.
 @cache
 def _distances_mpc(cosmology: Cosmology) -> np.ndarray:
     hubble, matter = PARAMETERS[cosmology]

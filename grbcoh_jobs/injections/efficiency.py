@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from grbcoh_jobs.background.significance import jeffreys_interval
-from grbcoh_jobs.injections.rungs import followed, statistic_at
-from grbcoh_jobs.search.triggers import Cut, ranked_by
+from grbcoh_jobs.injections.distance_scans import followed, statistic_at
+from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.settings import InjectionSettings
 
 CONFIDENCE_PERCENTS = (50, 90)
-FEWEST_PER_BIN, FEWEST_LADDERS = 10, 20
+FEWEST_SCANS = 20
 ERROR_SAMPLES = 4096
 # The one-sided 90% point of a normal distribution: PyGRB lowers the efficiency by this many sampling errors.
 CONSERVATIVE_SIGMAS = 1.2816
-# Steps in the logarithm of distance: at which ladders are read, and of the curve that is kept.
+# Steps in the logarithm of distance: at which distance scans are read, and of the curve that is kept.
 FINE_STEP, CURVE_STEP = 0.005, 0.03
 # Signals can be too loud for the tests. A limit stands, and says so, if that is only within this share of its distance.
 TOO_NEAR_SHARE = 0.25
@@ -26,7 +27,7 @@ TOO_NEAR_SHARE = 0.25
 
 def surviving_statistic(recovered: np.ndarray) -> np.ndarray:
     """Each injection's ranking statistic; 0 if it was missed, cut or vetoed."""
-    return np.where(recovered["trigger"]["cut"] == Cut.NONE, ranked_by(recovered["trigger"]), 0)
+    return np.where(recovered["trigger"]["cut"] == Cut.NONE, recovered["trigger"]["statistic"], 0)
 
 
 def outcomes(recovered: np.ndarray, loudest_background: float) -> np.ndarray:
@@ -65,7 +66,7 @@ class EfficiencyCurve:
     efficiency: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    conservative: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    conservative: np.ndarray
 
     @classmethod
     def of(cls, distance_mpc: np.ndarray, efficiency: np.ndarray, count: np.ndarray | int) -> EfficiencyCurve:
@@ -84,27 +85,17 @@ def conservative_efficiency(efficiency: np.ndarray, count: np.ndarray | int) -> 
     return np.maximum(efficiency - CONSERVATIVE_SIGMAS * (efficiency - wilson_low), 0)
 
 
-def efficiency_curve(distances_mpc: np.ndarray, found: np.ndarray, factors: np.ndarray) -> EfficiencyCurve:
+def distance_grid_mpc(scans: np.ndarray, log_step: float) -> np.ndarray:
+    nearest, farthest = np.log([scans["distance_mpc"].min(), 1.5 * scans["distance_mpc"].max()], dtype=float)
+    return np.exp(np.arange(nearest, farthest, log_step))
+
+
+def scan_curve(scans: np.ndarray, threshold: float, factors: np.ndarray) -> EfficiencyCurve:
     """Marginalised over ``factors``: an injection at distance D stands for real signals at D times each factor."""
-    bins = min(round(np.sqrt(len(found)) * 0.75), len(found) // FEWEST_PER_BIN)
-    if bins < 2 or np.ptp(distances_mpc) == 0:
-        return EfficiencyCurve(*np.zeros((4, 0)))
-    edges_mpc = np.geomspace(distances_mpc.min(), distances_mpc.max() * (1 + 1e-9), bins + 1)
-    weights = np.diff(np.searchsorted(factors, edges_mpc / distances_mpc[:, None]), axis=1) / len(factors)
-    filled = weights.sum(axis=0) >= 1
-    weights, centres_mpc = weights[:, filled], np.sqrt(edges_mpc[1:] * edges_mpc[:-1])[filled]
-    efficiency = np.clip(weights[found].sum(axis=0) / weights.sum(axis=0), 0, 1)
-    effective_count = weights.sum(axis=0) ** 2 / np.sum(weights**2, axis=0)
-    return EfficiencyCurve.of(centres_mpc, efficiency, effective_count)
-
-
-def ladder_curve(ladders: np.ndarray, threshold: float, factors: np.ndarray) -> EfficiencyCurve:
-    """The same from ladders, each of which counts at every distance."""
-    nearest, farthest = np.log([ladders["distance_mpc"].min(), 1.5 * ladders["distance_mpc"].max()], dtype=float)
-    fine_mpc, kept_mpc = (np.exp(np.arange(nearest, farthest, step)) for step in (FINE_STEP, CURVE_STEP))
-    found = sum(statistic_at(ladder, fine_mpc) > threshold for ladder in ladders)
-    efficiency = np.interp(kept_mpc[:, None] / factors.clip(1e-9), fine_mpc, found).mean(axis=1) / len(ladders)
-    return EfficiencyCurve.of(kept_mpc, efficiency.clip(0, 1), len(ladders))
+    fine_mpc, kept_mpc = distance_grid_mpc(scans, FINE_STEP), distance_grid_mpc(scans, CURVE_STEP)
+    found = sum(statistic_at(scan, fine_mpc) > threshold for scan in scans)
+    efficiency = np.interp(kept_mpc[:, None] / factors.clip(1e-9), fine_mpc, found).mean(axis=1) / len(scans)
+    return EfficiencyCurve.of(kept_mpc, efficiency.clip(0, 1), len(scans))
 
 
 def first_crossing_mpc(distances_mpc: np.ndarray, efficiency: np.ndarray, level: float) -> float | None:
@@ -131,8 +122,6 @@ def _excluded_mpc(distances_mpc: np.ndarray, efficiency: np.ndarray, percent: in
 def _why_undetermined(curve: EfficiencyCurve, any_found: bool, percent: int) -> str:
     if not any_found:
         return "no injection was found louder than the threshold"
-    if not len(curve.efficiency):
-        return f"fewer than {2 * FEWEST_PER_BIN} injections at different distances"
     if curve.efficiency[0] < percent / 100:
         return f"the efficiency is below {percent}% even at the nearest distances"
     return f"the efficiency stays above {percent}% out to the farthest distances"
@@ -144,7 +133,7 @@ def undetermined(reason: str) -> dict[str, Any]:
     return {"threshold": None, "curve": None, **by_level, "not_determined": dict.fromkeys(levels, reason)}
 
 
-def _exclusion_of(curve: EfficiencyCurve, threshold: float, any_found: bool) -> dict[str, Any]:
+def exclusion_of(curve: EfficiencyCurve, threshold: float, any_found: bool) -> dict[str, Any]:
     def ends(efficiency: np.ndarray, end: int = 1) -> dict[str, float | None]:
         spans = {str(level): _excluded_mpc(curve.distance_mpc, efficiency, level) for level in CONFIDENCE_PERCENTS}
         return {level: span[end] if span else None for level, span in spans.items()}
@@ -162,22 +151,23 @@ def _exclusion_of(curve: EfficiencyCurve, threshold: float, any_found: bool) -> 
     }
 
 
-def exclusion(
-    injections: np.ndarray, recovered: np.ndarray, threshold: float, errors: InjectionSettings
-) -> dict[str, Any]:
-    """The distances within which 50% and 90% of signals are louder than ``threshold``, with the curve that gives them.
-
-    Each injection counts at its own distance. Vetoed ones are left out, since the on-source is not vetoed.
-    """
-    counted = ~recovered["vetoed"]
-    found = surviving_statistic(recovered)[counted] > threshold
-    curve = efficiency_curve(injections["distance_mpc"][counted], found, amplitude_factors(errors))
-    return _exclusion_of(curve, threshold, bool(found.any()))
+def distances_of(exclusions: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+    """Each set's best and conservative distances, as a result holds them."""
+    return {
+        "exclusion_mpc": {name: each["mpc"] for name, each in exclusions.items()},
+        "conservative_exclusion_mpc": {name: each["conservative_mpc"] for name, each in exclusions.items()},
+    }
 
 
-def ladder_exclusion(ladders: np.ndarray, threshold: float, errors: InjectionSettings) -> dict[str, Any]:
-    """The same from the injections that were followed over distance."""
-    if len(ladders := ladders[followed(ladders)]) < FEWEST_LADDERS:
-        return undetermined(f"fewer than {FEWEST_LADDERS} injections") | {"threshold": threshold}
-    curve = ladder_curve(ladders, threshold, amplitude_factors(errors))
-    return _exclusion_of(curve, threshold, bool(np.any(ladders["statistic"] > threshold)))
+def scan_exclusion(scans: np.ndarray, threshold: float, errors: InjectionSettings) -> dict[str, Any]:
+    """The distances within which 50% and 90% of signals are louder than ``threshold``, with their curve."""
+    if len(scans := scans[followed(scans)]) < FEWEST_SCANS:
+        return undetermined(f"fewer than {FEWEST_SCANS} injections") | {"threshold": threshold}
+    curve = scan_curve(scans, threshold, amplitude_factors(errors))
+    return exclusion_of(curve, threshold, bool(np.any(scans["statistic"] > threshold)))
+
+
+def scan_exclusions(
+    scans: Mapping[str, np.ndarray], errors: InjectionSettings, threshold: float
+) -> dict[str, dict[str, Any]]:
+    return {name: scan_exclusion(each, threshold, errors) for name, each in scans.items()}

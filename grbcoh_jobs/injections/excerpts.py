@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.bank.chirps import ChirpRecogniser
-from grbcoh_jobs.bank.templates import chirp_mass, durations_s
+from grbcoh_jobs.bank.templates import chirp_masses_of, durations_s
 from grbcoh_jobs.injections.signals import detector_signals
 from grbcoh_jobs.kernels.fft import SINGLE
 from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.sky.network import Network
+from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.bandpass import band_pass
 from grbcoh_jobs.strain.conditioning import beyond_the_data
 from grbcoh_jobs.strain.gating import gate
@@ -88,7 +88,7 @@ class Excerpts:
         return Trials.single(round(start_gps * rate_hz) / rate_hz, WINDOW_S, len(signal.whitened))
 
     def _span_gps(self, gps: float, templates: np.ndarray) -> tuple[int, int]:
-        longest = templates[[np.argmin(chirp_mass(templates["mass1"], templates["mass2"]))]]
+        longest = templates[[np.argmin(chirp_masses_of(templates))]]
         pad_s = max(2 * FILTER_PAD_S, self._analysis.settings.conditioning.drift_window_s // 2)
         return int(gps - 1.02 * durations_s(longest)[0]) - pad_s - 1, int(gps) + pad_s + 2
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, stats
 
-from grbcoh_jobs.analysis import Timeline
-from grbcoh_jobs.injections.efficiency import FINE_STEP, amplitude_factors, ladder_exclusion
-from grbcoh_jobs.injections.rungs import followed, statistic_at
+from grbcoh_jobs.injections.distance_scans import followed, statistic_at
+from grbcoh_jobs.injections.efficiency import FINE_STEP, amplitude_factors, distance_grid_mpc, scan_exclusion
 from grbcoh_jobs.settings import InjectionSettings
+from grbcoh_jobs.store.analysis import Timeline
 from grbcoh_jobs.strain.drift import CELLS_PER_S, quiet_cell_powers
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener
@@ -40,9 +40,8 @@ def noise_at_burst(whitened: TimeSeries, whitener: Whitener, timeline: Timeline)
 
     def near_window(cells: np.ndarray, lead_s: int) -> np.ndarray:
         start_s = timeline.on_source_start_gps - whitened.start_gps
-        return cells[
-            max(round((start_s - lead_s) * CELLS_PER_S), 0) : round((start_s + timeline.trial_s) * CELLS_PER_S)
-        ]
+        first = max(round((start_s - lead_s) * CELLS_PER_S), 0)
+        return cells[first : round((start_s + timeline.trial_s) * CELLS_PER_S)]
 
     is_live = powers > SILENT_POWER
     highest = float(np.sqrt(near_window(ndimage.median_filter(powers, LOUD_CELLS), DISTURBED_LEAD_S).max()))
@@ -56,25 +55,22 @@ def noise_at_burst(whitened: TimeSeries, whitener: Whitener, timeline: Timeline)
     return NoiseAtBurst(level, float(level * scatter * np.sqrt(np.pi / 2 / len(live))), highest, silent_s)
 
 
-def _resampled_reaches_mpc(
-    ladders: np.ndarray, shares: np.ndarray, threshold: float, factors: np.ndarray
-) -> np.ndarray:
-    """The 50% distance for each row of ``shares``, which weigh the ladders; 0 where half are never found."""
-    nearest, farthest = np.log([ladders["distance_mpc"].min(), 1.5 * ladders["distance_mpc"].max()], dtype=float)
-    distances_mpc = np.exp(np.arange(nearest, farthest, FINE_STEP))
-    found = [np.mean(statistic_at(each, distances_mpc / factors[:, None]) > threshold, axis=0) for each in ladders]
+def _resampled_reaches_mpc(scans: np.ndarray, shares: np.ndarray, threshold: float, factors: np.ndarray) -> np.ndarray:
+    """The 50% distance for each row of ``shares``, which weigh the distance scans; 0 where half are never found."""
+    distances_mpc = distance_grid_mpc(scans, FINE_STEP)
+    found = [np.mean(statistic_at(each, distances_mpc / factors[:, None]) > threshold, axis=0) for each in scans]
     return np.max(distances_mpc * (shares @ np.array(found) >= 0.5), axis=1)
 
 
 def reach_ratio(
     on_source: np.ndarray, off_source: np.ndarray, threshold: float, errors: InjectionSettings
 ) -> tuple[float, float] | None:
-    """The 50% distance in the on-source over that off it, for the binaries that have a ladder in each.
+    """The 50% distance in the on-source over that off it, for the binaries that have a distance scan in each.
 
     It comes with its sampling error, from resampling those binaries.
     """
     pair = on_source[followed(off_source)], off_source[followed(off_source)]
-    on_mpc, off_mpc = (ladder_exclusion(each, threshold, errors)["mpc"]["50"] for each in pair)
+    on_mpc, off_mpc = (scan_exclusion(each, threshold, errors)["mpc"]["50"] for each in pair)
     if not off_mpc:
         return None
     count = len(pair[0])

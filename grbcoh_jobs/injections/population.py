@@ -8,15 +8,15 @@ from functools import partial
 import lal
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import off_source_trials, trial_starts_gps
 from grbcoh_jobs.bank.remnant import leaves_disc
-from grbcoh_jobs.bank.templates import chirp_mass, isco_hz
+from grbcoh_jobs.bank.templates import chirp_masses_of, isco_hz, total_masses_of
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.cosmology import redshift, redshifted
 from grbcoh_jobs.settings import Binaries, Component, Cosmology, InjectionSet, SearchSettings
 from grbcoh_jobs.sky.network import Network
-from grbcoh_jobs.sky.sphere import to_ra_dec_deg, to_vectors
+from grbcoh_jobs.sky.sphere import directions_of, to_ra_dec_deg
+from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.series import STRAIN_UNIT
 from grbcoh_jobs.strain.whitening import Whitener
 
@@ -73,15 +73,15 @@ def inspiral_snrs(
 ) -> np.ndarray:
     """Optimal SNRs at leading order and without spin, shaped (injection, detector): enough to choose distances."""
     length_s = 16
-    band = slice(int(search.f_low_hz * length_s), int(search.f_high_hz * length_s))
-    frequencies_hz = np.arange(band.start, band.stop) / length_s
-    f_end_hz = np.maximum(isco_hz(1) / (injections["mass1"] + injections["mass2"]), 2 * search.f_low_hz)
-    power = (np.cumsum(frequencies_hz ** (-7 / 3) * each.inverse_asd(length_s)[band] ** 2) for each in whiteners)
+    band = np.array(search.band_bins(length_s))
+    frequencies_hz = band / length_s
+    f_end_hz = np.maximum(isco_hz(1) / total_masses_of(injections), 2 * search.f_low_hz)
+    power = (np.cumsum(each.inspiral_weights(length_s)[band]) for each in whiteners)
     norm = np.sqrt(4 / length_s * np.column_stack([np.interp(f_end_hz, frequencies_hz, below) for below in power]))
-    mass_s = chirp_mass(injections["mass1"], injections["mass2"]) * lal.MTSUN_SI
+    mass_s = chirp_masses_of(injections) * lal.MTSUN_SI
     distance_s = injections["distance_mpc"] * 1e6 * lal.PC_SI / lal.C_SI
     amplitude = np.sqrt(5 / 24) * np.pi ** (-2 / 3) * mass_s ** (5 / 6) / distance_s / STRAIN_UNIT
-    response = network.response(to_vectors(injections["ra_deg"], injections["dec_deg"]))
+    response = network.response(directions_of(injections))
     response = response * np.exp(-2j * injections["polarization_rad"])[:, None]
     cosine = np.cos(injections["inclination_rad"])[:, None]
     return amplitude[:, None] * norm * np.hypot(response.real * (1 + cosine**2) / 2, response.imag * cosine)
@@ -144,10 +144,8 @@ def draw_injections(
     search, cosmology = analysis.settings.search, analysis.settings.injections.cosmology
     snrs = inspiral_snrs(probes, network, whiteners, search)
     nearest, farthest = distance_range_mpc(settings, snrs, cosmology, needs_two_detectors=not search.ranks_by_odds)
-    rng, count = (
-        np.random.default_rng([settings.seed, batch + 1, *name.encode()]),
-        analysis.injection_batches[name][batch],
-    )
+    rng = np.random.default_rng([settings.seed, batch + 1, *name.encode()])
+    count = analysis.injection_batches[name][batch]
     drawn, _ = draw(count, rng)
     # One in each equal step, so that chance leaves no stretch of the efficiency curve thin.
     steps = (rng.permutation(count) + rng.random(count)) / count

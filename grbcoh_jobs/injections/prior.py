@@ -89,17 +89,16 @@ def template_prior(
     inverse_psd: np.ndarray,
     region: BankSettings | None = None,
 ) -> TemplatePrior:
-    """A kind counts by its share times the part of it that the bank covers, so no edge of the bank inherits it all.
+    """Eq. (23). A kind counts by its share times the part that the bank covers, so no edge of the bank inherits it all.
 
     ``region`` is the bank's, if it is not the settings'.
     """
     population, count, has_cone = settings.population, _binaries_for(len(bank)), precesses(bank)
-    shares = {name: kind.share for name, kind in population.kinds.items() if kind.share}
-    kinds = {name: found_signals(name, settings, snr_at_1_mpc, count) for name in shares}
+    kinds = {name: found_signals(name, settings, snr_at_1_mpc, count) for name in population.shares}
     found = volumes_found(bank, kinds, frequencies_hz, inverse_psd)
     weights = np.full(len(bank), population.flat_share / len(bank))
-    for name, share in shares.items():
-        weights += (1 - population.flat_share) * share / sum(shares.values()) * found[name]
+    for name, share in population.shares.items():
+        weights += share * found[name]
     # The kinds may hold few wide cones, but whoever adds templates for them expects some.
     if added := population.precessing_weight * weights.mean() * has_cone.sum():
         weights[has_cone] += added * rescuers_shares(

@@ -9,17 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.slides import touches_veto
-from grbcoh_jobs.bank.templates import chirp_mass
+from grbcoh_jobs.bank.templates import chirp_masses_of
 from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, Signal, window_around
-from grbcoh_jobs.moved import moved_to
-from grbcoh_jobs.search.engine import CoherentSearch, Trials
+from grbcoh_jobs.search.engine import CoherentSearch
+from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.search.matches import SignalMatcher
-from grbcoh_jobs.search.ranking import Standings
-from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.search.ranking.contest import Standings
+from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.search.triggers import Cut, trigger_dtype
 from grbcoh_jobs.settings import SearchSettings
+from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener
 
@@ -27,14 +27,11 @@ from grbcoh_jobs.strain.whitening import Whitener
 NARROW_HALF_WIDTH = 0.02
 NARROW_HALF_WIDTH_MAX = 0.6
 FEWEST_TEMPLATES, SHORTLIST = 50, 32
-# A signal this loud rings, and has to be tested in, every template of its window; the far ones do not win.
+# A signal this loud rings in, and would have to be tested in, many templates; the far ones do not win.
 LOUD_SNR = 12
 # The odds of so loud a signal grow far slower than its SNR, and bound little. So its shortlist's SNR does: the rest of
 # the bank must reach this share of it.
 LOUD_SHARE = 0.93
-WINDOW_PARTS = 6
-
-__getattr__ = moved_to("grbcoh_jobs.injections.excerpts")
 
 
 def recovery_dtype(detectors: int) -> np.dtype:
@@ -43,30 +40,14 @@ def recovery_dtype(detectors: int) -> np.dtype:
     return np.dtype([("optimal_snr", np.float32, (detectors,)), *flags, ("trigger", trigger_dtype(detectors))])
 
 
-def templates_near(injection: np.void, bank: np.ndarray, window: float) -> np.ndarray:
+def templates_near(injection: np.void, bank: np.ndarray) -> np.ndarray:
     """The templates near an injection's chirp mass, nearest first."""
-    mass = float(chirp_mass(injection["mass1"], injection["mass2"]))
-    distance = np.abs(np.log(chirp_mass(bank["mass1"], bank["mass2"]) / mass))
-    half_width = window * min(NARROW_HALF_WIDTH * (mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX)
+    mass = float(chirp_masses_of(injection))
+    distance = np.abs(np.log(chirp_masses_of(bank) / mass))
+    half_width = min(NARROW_HALF_WIDTH * (mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX)
     fewest = min(FEWEST_TEMPLATES, len(bank))
     near = np.flatnonzero(distance <= max(half_width, np.partition(distance, fewest - 1)[fewest - 1]))
     return bank.take(near[np.argsort(distance[near], kind="stable")[: max(fewest, np.sum(distance <= half_width))]])
-
-
-def search_outwards(
-    search: CoherentSearch, whitened: Sequence[TimeSeries], window: Trials, templates: np.ndarray
-) -> Standings:
-    """For `template_window`: try ``templates`` part by part, until a part adds nothing to a loud survivor."""
-    standings = Standings(1, len(whitened))
-    part = size = max(FEWEST_TEMPLATES, math.ceil(len(templates) / WINDOW_PARTS))
-    while len(templates):
-        before = standings.loudest["statistic"][0]
-        search.run(whitened, window, templates[:size], standings)
-        if LOUD_SNR <= standings.loudest["statistic"][0] == before:
-            break
-        rings = max(standings.loudest["coherent_snr"][0], standings.loudest_cut["coherent_snr"][0]) >= LOUD_SNR
-        templates, size = templates[size:], part if rings else len(templates)  # each part transforms the data anew
-    return standings
 
 
 @dataclass(frozen=True)
@@ -95,7 +76,7 @@ class InjectionSearch:
         bank: np.ndarray,
     ) -> None:
         self._analysis, self._read_strain, self.templates = analysis, read_strain, bank
-        settings, self._window = analysis.settings.search, analysis.settings.injections.template_window
+        settings = analysis.settings.search
         self.search = search_with(settings)
         lenient = search_with(settings.model_copy(update={"detectors_above_threshold": 1, "single_threshold": 0}))
         self._without_thresholds = lenient.with_floor(0)
@@ -105,7 +86,7 @@ class InjectionSearch:
             self._lenient[Cut.SINGLE_DETECTOR] = self._without_thresholds
         self.excerpts = Excerpts(analysis, self.search.network, whiteners)
         self._matchers = [*map(SignalMatcher, whiteners)]
-        self._lightest = bank[[np.argmin(chirp_mass(bank["mass1"], bank["mass2"]))]]
+        self._lightest = bank[[np.argmin(chirp_masses_of(bank))]]
 
     @cached_property
     def bank(self) -> GroupedBank:
@@ -118,9 +99,7 @@ class InjectionSearch:
         return Matched(signal, self._matchers[detector].best(signal.whitened[detector], window, near, SHORTLIST))
 
     def signal(self, injection: np.void, approximant: str) -> Signal:
-        return self.excerpts.signal(
-            injection, approximant, templates_near(injection, self.templates, self._window or 1)
-        )
+        return self.excerpts.signal(injection, approximant, templates_near(injection, self.templates))
 
     def _conditioned(self, signal: Signal, amplitude: float = 1) -> tuple[list[TimeSeries], np.void]:
         result = np.zeros(1, recovery_dtype(len(self._analysis.ifos)))[0]
@@ -129,17 +108,9 @@ class InjectionSearch:
         result["optimal_snr"] = signal.optimal_snr
         return whitened, result
 
-    def conditioned(
-        self, injection: np.void, approximant: str, templates: np.ndarray
-    ) -> tuple[list[TimeSeries], np.void]:
-        """Whitened strain around an injection, and its record, still without a trigger."""
-        return self._conditioned(self.excerpts.signal(injection, approximant, templates))
-
-    def recover(self, injection: np.void, approximant: str) -> np.void:
-        return self.recover_signal(self.signal(injection, approximant))
-
-    def recover_signal(self, signal: Signal) -> np.void:
-        return self.recover_together([self.matched(signal)])[0]
+    def conditioned(self, injection: np.void, approximant: str, templates: np.ndarray) -> list[TimeSeries]:
+        """Whitened strain around an injection."""
+        return self._conditioned(self.excerpts.signal(injection, approximant, templates))[0]
 
     def recover_together(self, signals: Sequence[Matched]) -> np.ndarray:
         """Each result is as it would be alone, but the signals share the bank's filters."""
@@ -147,22 +118,16 @@ class InjectionSearch:
         vetoes = [veto for ifo in analysis.ifos for veto in analysis.timeline.vetoes.get(ifo, ())]
         for matched in signals:
             signal = matched.signal
-            whitened, result = self._conditioned(
-                signal if self._window else self.excerpts.lengthened(signal, self._lightest)
-            )
+            whitened, result = self._conditioned(self.excerpts.lengthened(signal, self._lightest))
             result["vetoed"] = touches_veto(np.array([signal.injection["gps"]]), 0, vetoes)[0]
             attempts.append(_Attempt(signal, matched.shortlist, whitened, result))
         searched = [each for each in attempts if not each.result["vetoed"]]
-        triggers = map(self._in_window, searched) if self._window or not searched else self._in_whole_bank(searched)
-        for attempt, trigger in zip(searched, triggers, strict=True):
+        for attempt, trigger in zip(searched, self._in_whole_bank(searched) if searched else (), strict=True):
             attempt.result["trigger"] = trigger if trigger["coherent_snr"] else self._why_missed(attempt)
         return np.array([each.result for each in attempts])
 
-    def _in_window(self, attempt: _Attempt) -> np.void:
-        return search_outwards(self.search, *attempt.excerpt, attempt.signal.templates).best(0)
-
     def _in_whole_bank(self, attempts: Sequence[_Attempt]) -> Iterator[np.void]:
-        """The shortlists go first only to raise the bars, so that a loud signal is not tested in every template."""
+        """The shortlists go first to raise the thresholds, so that a loud signal is not tested in every template."""
         short = [self.search.run(*each.excerpt, self.bank.only(each.shortlist)) for each in attempts]
         standings = Standings(len(attempts), len(self._analysis.ifos))
         standings.loudest[:] = [each.loudest[0] for each in short]
@@ -188,7 +153,7 @@ class InjectionSearch:
     def _why_missed(self, attempt: _Attempt) -> np.void:
         for cut, search in self._lenient.items():
             trigger = search.run(*attempt.excerpt, self.bank.only(attempt.shortlist)).best(0)
-            if trigger["coherent_snr"] and (self._window or self._is_own(attempt, trigger)):
+            if trigger["coherent_snr"] and self._is_own(attempt, trigger):
                 trigger["cut"] = trigger["cut"] if cut is Cut.FLOOR and trigger["cut"] else cut
                 return trigger
         return attempt.result["trigger"]

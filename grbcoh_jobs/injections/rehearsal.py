@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.bank.templates import total_masses_of
 from grbcoh_jobs.injections.population import INJECTION
 from grbcoh_jobs.injections.signals import detector_signals
 from grbcoh_jobs.settings import ObservingRun
 from grbcoh_jobs.sky.network import Network
+from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.observing_runs import model_psd
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import COLOUR_FILTER_S, optimal_snr
@@ -22,7 +23,7 @@ def rehearsal_signals(analysis: Analysis, run: ObservingRun, rate_hz: int) -> di
     binary["mass1"], binary["mass2"] = simulation.signal_mass1, simulation.signal_mass2
     binary["ra_deg"], binary["dec_deg"] = trigger.ra_deg, trigger.dec_deg
     binary["inclination_rad"] = np.radians(simulation.signal_inclination_deg)
-    has_merger = binary["mass1"] + binary["mass2"] > analysis.settings.bank.heavy_total_mass
+    has_merger = total_masses_of(binary) > analysis.settings.bank.heavy_total_mass
     network = Network.at(analysis.ifos, trigger.gps)
     signals = detector_signals(
         binary, "IMRPhenomD" if has_merger else "SpinTaylorT4", network, search.f_low_hz, rate_hz

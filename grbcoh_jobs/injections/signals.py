@@ -10,7 +10,7 @@ from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.kernels.fft import inverse_real_fft, phase_ramp, real_fft
 from grbcoh_jobs.lal_tools import data_files_fault, waveform_name, without_trace
 from grbcoh_jobs.sky.network import Network
-from grbcoh_jobs.sky.sphere import to_vectors
+from grbcoh_jobs.sky.sphere import directions_of
 from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
 
 # Waveforms start this far below the band, so that their fade-in is over before it.
@@ -59,7 +59,7 @@ def detector_signals(
 ) -> list[TimeSeries]:
     """The signal in each detector, with the delays and antenna patterns of the burst's time."""
     wave, first_sample_s = polarizations(injection, approximant, f_low_hz, rate_hz)
-    direction = to_vectors(injection["ra_deg"], injection["dec_deg"])
+    direction = directions_of(injection)
     responses = network.response(direction) * np.exp(-2j * injection["polarization_rad"])
     start_gps = int(injection["gps"] + first_sample_s) - 1
     size = rate_hz << (len(wave) // rate_hz + 3).bit_length()

@@ -39,15 +39,15 @@ def snr_gain(signal: Signal, whiteners: Sequence[Whitener], f_low_hz: float, mas
     for strain, whitener in zip(signal.strain, whiteners, strict=True):
         # Over an inspiral's own slope, so that it can be held level below the band.
         shape = np.abs(_folded_spectrum(strain, LENGTH_S)[bins]) ** 2 * bins ** (7 / 3)
-        weight = bins ** (-7 / 3) * whitener.inverse_asd(LENGTH_S)[bins] ** 2
+        weight = whitener.inspiral_weights(LENGTH_S)[bins]
         power += np.interp(np.outer([mass_factor, 1], bins), bins, shape, shape[: 2 * LENGTH_S].mean(), 0) @ weight
     return float(mass_factor ** (5 / 6) * np.sqrt(power[0] / power[1]))
 
 
 def lies_in_bank(region: BankSettings, injection: np.void) -> bool:
     aligned_spin = injection["spin1"] * np.cos(injection["tilt1_rad"])
-    twin = make_bank(injection["mass1"], injection["mass2"], aligned_spin, f_lower_hz=0)
-    is_dark = region.em_bright and not bright_templates(twin, region.ns_mass_max, region.em_bright_redshift)[0]
+    aligned = make_bank(injection["mass1"], injection["mass2"], aligned_spin, f_lower_hz=0)
+    is_dark = region.em_bright and not bright_templates(aligned, region.ns_mass_max, region.em_bright_redshift)[0]
     return bool(holds_masses(region, injection)) and not is_dark
 
 

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 from grbcoh_jobs.bank.embedding import Embedding
 from grbcoh_jobs.bank.nearness import Sketcher
+from grbcoh_jobs.bank.orientations import MAX_INCLINATION_RAD
 from grbcoh_jobs.bank.precessing_signals import as_templates
 from grbcoh_jobs.bank.precession import harmonic_sizes, precesses
-from grbcoh_jobs.bank.templates import chirp_mass, tilted
-from grbcoh_jobs.bank.views import MAX_INCLINATION_RAD
+from grbcoh_jobs.bank.templates import chirp_masses_of, tilted
 from grbcoh_jobs.bank.waveforms import has_sparse_form
 
 # Binaries meet the templates of their band of chirp mass, and of a margin around it.
@@ -35,7 +35,7 @@ def _with_sparse_form(templates: np.ndarray) -> np.ndarray:
 
 def _bands(bank: np.ndarray, signals: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The indices of the templates and of the signals, for each band that has both."""
-    masses, of_signals = (chirp_mass(each["mass1"], each["mass2"]) for each in (bank, signals))
+    masses, of_signals = (chirp_masses_of(each) for each in (bank, signals))
     low, high = masses.min() / MARGIN_RATIO, masses.max() * MARGIN_RATIO
     for start, end in pairwise(np.geomspace(low, high, int(np.log(high / low) / np.log(BAND_RATIO)) + 2)):
         near = np.flatnonzero((masses >= start / MARGIN_RATIO) & (masses <= end * MARGIN_RATIO))
@@ -87,7 +87,7 @@ def volumes_found(
 ) -> dict[str, np.ndarray]:
     """For each kind's signals and volumes, what each template finds of them.
 
-    Where no template precesses, a signal counts as its aligned-spin twin.
+    Where no template precesses, a signal counts as its aligned-spin counterpart.
     """
     bank, found = _with_sparse_form(bank), {name: np.zeros(len(bank)) for name in kinds}
     if not kinds:

@@ -1,10 +1,7 @@
 /* The harmonics of a precessing template. bank/precession.py has the model. */
-#ifndef GRBCOH_CONES_H
-#define GRBCOH_CONES_H
+#pragma once
 
 #include "simd.h"
-
-enum { HARMONICS = 5, STRETCHES = 15, CONE_BINS = 384 };
 
 /* exp(i radians), for any angle. */
 INLINE cfloat turned_by(float radians) {
@@ -18,5 +15,3 @@ INLINE void harmonic_sizes(float half_opening, float sizes[HARMONICS]) {
     sizes[0] = cosines * cosines, sizes[1] = cosines * both, sizes[2] = both * both;
     sizes[3] = both * sines, sizes[4] = sines * sines;
 }
-
-#endif

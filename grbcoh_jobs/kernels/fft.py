@@ -8,21 +8,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
-from grbcoh_jobs import kernels
-from grbcoh_jobs.kernels import layouts
+from grbcoh_jobs.kernels import C
 
 ALIGNMENT_BYTES = 64
 NUMBER_IN_LANE = np.array([0, 1, 4, 5, 2, 3, 6, 7])
-LANES = len(NUMBER_IN_LANE)
-TOGETHER = 16  # see fft.c
 
 
 def aligned_zeros(count: int, allocate: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
     spare = allocate(8 * count + ALIGNMENT_BYTES, np.uint8)
-    return spare[-kernels.address(spare, np.uint8) % ALIGNMENT_BYTES :][: 8 * count].view(np.complex64)
+    return spare[-spare.ctypes.data % ALIGNMENT_BYTES :][: 8 * count].view(np.complex64)
 
 
 def _turns(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
@@ -47,28 +45,29 @@ class InverseFft:
     """Transforms complex arrays of one size in place, without normalising. The size is a multiple of 64."""
 
     def __init__(self, size: int) -> None:
-        rows = min(max(1 << size.bit_length() // 2 - 1, LANES), (size & -size) // LANES)
-        self._size, columns = size, size // rows
-        if rows < LANES:
+        rows = min(max(1 << size.bit_length() // 2 - 1, C.LANES), (size & -size) // C.LANES)
+        columns = size // rows
+        if rows < C.LANES:
             raise ValueError(f"an FFT of {size} points is too short")
         lane_turns = _turns(np.arange(rows), NUMBER_IN_LANE, size)
-        self.plan = layouts.Transform(
+        self.plan = C.Transform(
             first=self._columns(rows),
             second=self._columns(columns),
-            group_turns=_turns(np.arange(0, columns, LANES), np.arange(rows), size),
+            group_turns=_turns(np.arange(0, columns, C.LANES), np.arange(rows), size),
             lane_turns=np.stack([lane_turns.real, lane_turns.imag], axis=1),
-            lines=aligned_zeros(TOGETHER * (rows + 1) * LANES),
+            lines=aligned_zeros(C.TOGETHER * (rows + 1) * C.LANES),
             matrix=aligned_zeros(rows * (columns + 1)),
+            size=size,
         )
 
     @staticmethod
-    def _columns(length: int) -> layouts.Layout:
+    def _columns(length: int) -> Any:
         radices, twiddles, digits, place, left = _radices(length), [], np.arange(length), np.zeros(length, int), length
         for radix in radices:
             twiddles.append(_turns(np.arange(left // radix), np.arange(1, radix), left).ravel())
             left //= radix
             place, digits = place + digits % radix * left, digits // radix
-        return layouts.Columns(
+        return C.Columns(
             radices=np.array(radices, np.int32),
             place=place.astype(np.int32),
             twiddles=np.concatenate(twiddles),
@@ -77,9 +76,7 @@ class InverseFft:
         )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        if values.shape != (self._size,):
-            raise ValueError(f"an FFT of {self._size} points was given {values.shape}")
-        kernels.inverse_fft(self.plan, values)
+        C.inverse_fft(self.plan, values)
         return values
 
 
@@ -109,7 +106,7 @@ def real_fft(samples: np.ndarray, size: int | None = None) -> np.ndarray:
     packed, spectrum = aligned_zeros(size // 2 + 1, np.empty), np.empty(size // 2 + 1, np.complex64)
     packed.view(np.float32)[: len(samples)], packed.view(np.float32)[len(samples) :] = samples, 0
     packed[-1] = inverse_fft(size // 2)(packed[:-1])[0]
-    kernels.unpack_real(size // 2, _packing_turns(size), packed, spectrum)
+    C.unpack_real(size // 2, _packing_turns(size), packed, spectrum)
     return spectrum
 
 
@@ -117,7 +114,7 @@ def inverse_real_fft(spectrum: np.ndarray) -> np.ndarray:
     """NumPy's ``irfft``, for a spectrum whose ends are real."""
     half = len(spectrum) - 1
     packed = aligned_zeros(half, np.empty)
-    kernels.pack_real(half, _packing_turns(2 * half), spectrum.astype(np.complex64, copy=False), packed)
+    C.pack_real(half, _packing_turns(2 * half), spectrum.astype(np.complex64, copy=False), packed)
     return inverse_fft(half)(packed).view(np.float32)
 
 

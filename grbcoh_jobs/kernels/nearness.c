@@ -2,18 +2,12 @@
  * What the search is free in is fitted to the phases by least squares; the match is then taken with those values. */
 #include "cones.h"
 
-enum { POINTS = 80, COORDINATES = 8 };
-/* In the order of the fit: phase, time, azimuth, twist and stretch. Harmonics from OTHER_HAND on have the twist. */
-enum { FREEDOMS = 5, STRETCH = 4, OTHER_HAND = 3 };
+enum { POINTS = SKETCH_POINTS };
+/* In the order of the fit: phase, time, azimuth, twist and rate of turning. Harmonics from OTHER_HAND on have the
+ * twist. */
+enum { FREEDOMS = 5, RATE = 4, OTHER_HAND = 3 };
 /* Keeps the fit finite where a freedom changes nothing. */
 static const double RIDGE = 1e-6;
-
-/* At each frequency of a coarse grid. The amplitude is the twin's, weighted by the noise; the phase is the lead's. */
-typedef struct {
-    float amplitudes[POINTS], phases[POINTS], half_openings[POINTS], turns[POINTS];
-    float coordinates[COORDINATES], stretch;
-    float factors[HARMONICS]; /* for a signal: the size of each harmonic's, from its view */
-} Sketch;
 
 typedef struct {
     const Sketch *sketch;
@@ -51,7 +45,7 @@ static void take_signal(const Sketch *sketch, const float *slopes, Signal *signa
         }
 }
 
-INLINE void fit_freedoms(const Signal *signal, const float *phases, const float *turns, float most_stretch,
+INLINE void fit_freedoms(const Signal *signal, const float *phases, const float *turns, float rate_range,
                          float fitted[FREEDOMS]) {
     double sides[FREEDOMS];
     UNROLLED for (int a = 0; a < FREEDOMS; a++) {
@@ -62,20 +56,20 @@ INLINE void fit_freedoms(const Signal *signal, const float *phases, const float 
     UNROLLED for (int a = FREEDOMS - 1; a >= 0; a--) {
         UNROLLED for (int b = a + 1; b < FREEDOMS; b++) sides[a] -= signal->factor[b][a] * fitted[b];
         fitted[a] = sides[a] / signal->factor[a][a];
-        if (a == STRETCH) fitted[a] = LESSER(GREATER(fitted[a], -most_stretch), most_stretch);
+        if (a == RATE) fitted[a] = LESSER(GREATER(fitted[a], -rate_range), rate_range);
     }
 }
 
 static float mismatch(const Signal *signal, const Sketch *template, const float *slopes) {
     const Sketch *own = signal->sketch;
     float phases[POINTS], turns[POINTS], fitted[FREEDOMS], matched[POINTS], squares[POINTS];
-    const float precesses = template->stretch > 0;
+    const float precesses = template->rate_range > 0;
     for (int i = 0; i < POINTS; i++)
         phases[i] = own->phases[i] - template->phases[i], turns[i] = precesses * (own->turns[i] - template->turns[i]);
-    fit_freedoms(signal, phases, turns, template->stretch, fitted);
+    fit_freedoms(signal, phases, turns, template->rate_range, fitted);
     const cfloat twist = turned_by(-fitted[3]);
     for (int i = 0; i < POINTS; i++) {
-        const cfloat step = turned_by(-turns[i] - fitted[2] - fitted[STRETCH] * own->turns[i]);
+        const cfloat step = turned_by(-turns[i] - fitted[2] - fitted[RATE] * own->turns[i]);
         cfloat left = turned_by(phases[i] - fitted[0] - fitted[1] * slopes[i]);
         float sizes[HARMONICS], sum = 0, square = 0;
         harmonic_sizes(template->half_openings[i], sizes);
@@ -97,14 +91,9 @@ INLINE void keep_if_nearer(float value, int32_t index, int64_t kept, float *mism
     mismatches[place] = value, nearest[place] = index;
 }
 
-/* For each signal, the `kept` nearest templates that are nearer than what `mismatches` held, in order. Only those are
- * tried whose coordinates lie within `radius`. `columns` is [COORDINATES][templates + PADDING], the first of which
- * ascends; `order` gives the template in each place, and `firsts` the first place that a signal can reach.
- * A signal is done once it has less than `enough`. `slopes` is the phase that a unit of time adds at each frequency. */
 void nearest_templates(const float *slopes, int64_t templates, const Sketch *sketches, const float *columns,
                        const int64_t *order, int64_t signals, const Sketch *given, const int64_t *firsts,
-                       const float *radius_and_enough, int64_t kept, float *mismatches, int32_t *nearest) {
-    const float radius = radius_and_enough[0], enough = radius_and_enough[1];
+                       float radius, float enough, int64_t kept, float *mismatches, int32_t *nearest) {
     Signal signal;
     for (int64_t n = 0; n < signals; n++, mismatches += kept, nearest += kept) {
         const float *own = given[n].coordinates;

@@ -1,10 +1,10 @@
-/* Portable vectors, as wide as the instruction set that this copy of the kernels is compiled for: see setup.py. */
-#ifndef GRBCOH_SIMD_H
-#define GRBCOH_SIMD_H
+/* Portable vectors, as wide as the instruction set that this copy of the kernels is compiled for. */
+#pragma once
 
 #include <math.h>
-#include <stdint.h>
 #include <string.h>
+
+#include "api.h"
 
 #ifdef __x86_64__
 #include <immintrin.h>
@@ -21,11 +21,8 @@
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 
-/* These, and every structure that a kernel is handed, are mirrored in layouts.py. */
-enum { MAX_DETECTORS = 6, PADDING = 32 }; /* arrays that are read as vectors have PADDING elements to spare */
 enum { WIDTH = VECTOR_BYTES / 4 };
 
-typedef struct { float re, im; } cfloat;
 typedef float floats __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
 typedef int32_t ints __attribute__((vector_size(VECTOR_BYTES), aligned(4), may_alias));
 
@@ -172,5 +169,3 @@ INLINE float sum_between(const float *values, int64_t first, int64_t end) {
     if (first >= end) return sum_of(sum);
     return sum_of(sum + (floats)((ints)AT(values + first) & (INTS_AT(LANE_NUMBERS) < (int32_t)(end - first))));
 }
-
-#endif

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.background.verdict import with_verdict
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.alerts import alert_record, alert_text
 from grbcoh_jobs.source.summary import with_source
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run, stage: str) -> None:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from dataclasses import asdict
 
-from grbcoh_jobs import paths, streams
+from grbcoh_jobs import streams
 from grbcoh_jobs.background.depth import dominant_stretches
-from grbcoh_jobs.background.slides import slid_trials
+from grbcoh_jobs.background.slides import trials_of
 from grbcoh_jobs.background.summary import summarise
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run) -> None:
     analysis, skipped = run.analysis, run.skips_long_slides
-    trials = slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, [0] if skipped else None)
+    trials = trials_of(analysis, [0] if skipped else None)
     triggers = streams.slide_trials(analysis).read(run.files)["triggers"]
     summary = summarise(trials, triggers, analysis.ifos, run.floor) | {"long_slides_skipped": skipped}
     stretches = dominant_stretches(triggers, trials.sources, analysis.ifos, analysis.timeline.trial_s)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.bank.aligned import place_aligned
 from grbcoh_jobs.bank.placement import place_templates
 from grbcoh_jobs.bank.precessing_placement import place_precessing
 from grbcoh_jobs.bank.region import templates_of
 from grbcoh_jobs.bank.templates import tilted
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run, band: int | None) -> None:

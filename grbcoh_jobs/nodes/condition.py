@@ -8,19 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.injections.rehearsal import rehearsal_signals
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.blindness import window_times_gps
 from grbcoh_jobs.settings import Ifo
-from grbcoh_jobs.storage import sha256_of
-from grbcoh_jobs.strain.bandpass import Reader
-from grbcoh_jobs.strain.conditioning import band_passed_strain, estimate_noise
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.store.storage import sha256_of
+from grbcoh_jobs.strain.bandpass import Reader, band_pass
+from grbcoh_jobs.strain.conditioning import conditioned_span, estimate_noise
 from grbcoh_jobs.strain.files import naming_faults_of, read_strain
-from grbcoh_jobs.strain.gating import gate_and_whiten
+from grbcoh_jobs.strain.gating import gate
 from grbcoh_jobs.strain.loud_noise import inspiral_noise_powers
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import SimulatedDetector
@@ -57,11 +57,13 @@ def checked_sha256(analysis: Analysis, ifo: Ifo) -> dict[str, str]:
 def main(run: Run, ifo: Ifo) -> None:
     analysis, settings = run.analysis, run.analysis.settings
     checksums = checked_sha256(analysis, ifo)
-    strain = band_passed_strain(raw_strain_reader(analysis, ifo), analysis.timeline, settings)
+    start_gps, end_gps = conditioned_span(analysis.timeline, settings)
+    strain = band_pass(raw_strain_reader(analysis, ifo), start_gps, end_gps, settings.search).faded()
     noise = estimate_noise(strain, analysis.timeline, ifo, settings)
     chirps = ChirpRecogniser.of_run(analysis, noise.whitener)
     given_gates = analysis.timeline.gates.get(ifo, ())
-    whitened, gates_gps = gate_and_whiten(strain, noise.whitener, chirps, settings.conditioning, given_gates)
+    whitened = noise.whitener.whiten(strain)
+    gates_gps = gate(whitened, noise.whitener, chirps, settings.conditioning, given_gates)
     together = {} if analysis.whitened_apart else {"whitened": whitened.samples}
     run.files.write_arrays(paths.conditioned(ifo), start_gps=strain.start_gps, strain=strain.samples, **together)
     if analysis.whitened_apart:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from grbcoh_jobs.errors import GrbcohError
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store.storage import link_to
 from grbcoh_jobs.strain.download import download
 from grbcoh_jobs.strain.files import is_whole
 
@@ -45,7 +46,4 @@ def main(run: Run, index: int, at_once: int = 0) -> None:
         cached.unlink(missing_ok=True)
     else:
         raise GrbcohError(f"the download is not whole, and was dropped: {file.source}; the next try fetches it again")
-    link = run.files.folder / file.path
-    link.parent.mkdir(parents=True, exist_ok=True)
-    link.unlink(missing_ok=True)
-    link.symlink_to(cached)
+    link_to(run.files.folder / file.path, cached)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.background.floor import measure_floor
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.background.summary import loudest_rows
 from grbcoh_jobs.bank.templates import durations_s
 from grbcoh_jobs.injections.efficiency import loudest_missed
@@ -15,7 +14,8 @@ from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch
 from grbcoh_jobs.search.follow_up import follow_up, follow_up_dtype
-from grbcoh_jobs.sky.sphere import to_vectors
+from grbcoh_jobs.sky.sphere import directions_of
+from grbcoh_jobs.store import paths
 
 TRIALS, MISSED_PER_SET = 5, 3
 MARGIN_S = 40
@@ -27,7 +27,8 @@ def _trials(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.v
         template, arrival_gps = bank[bank["id"] == triggers[row]["template"]], triggers[row]["arrival_gps"]
         lead_s = int(durations_s(template)[0]) + MARGIN_S
         whitened = [
-            run.off_source_whitened(int(gps) - lead_s, int(gps) + MARGIN_S)[n] for n, gps in enumerate(arrival_gps)
+            run.off_source_whitened(int(gps) - lead_s, int(gps) + MARGIN_S, [ifo])[0]
+            for ifo, gps in zip(run.analysis.ifos, arrival_gps, strict=True)
         ]
         record = follow_up(search, whitened, template, arrival_gps)
         record["index"] = row
@@ -41,9 +42,9 @@ def _missed(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.v
         for index in loudest_missed(recovered, MISSED_PER_SET):
             injection, trigger = injections[index], recovered[index]["trigger"]
             was_cut = trigger["coherent_snr"] > 0
-            template = bank[bank["id"] == trigger["template"]] if was_cut else templates_near(injection, bank, 1)[:1]
-            arrival_gps = injection["gps"] + run.network.delays_s(to_vectors(injection["ra_deg"], injection["dec_deg"]))
-            whitened, _ = injector.conditioned(injection, settings.approximant, template)
+            template = bank[bank["id"] == trigger["template"]] if was_cut else templates_near(injection, bank)[:1]
+            arrival_gps = injection["gps"] + run.network.delays_s(directions_of(injection))
+            whitened = injector.conditioned(injection, settings.approximant, template)
             record = follow_up(search, whitened, template, arrival_gps)
             record["set_name"], record["index"] = name, index
             yield record

@@ -13,7 +13,7 @@ def main(run: Run, stream: str, first: int, end: int, set_name: str, long_slides
         "sealed": lambda: [streams.sealed_events(analysis)],
         "trials": lambda: [streams.slide_trials(analysis)],
         "injections": lambda: [streams.recovered_injections(analysis, set_name)],
-        "ladders": lambda: [streams.sealed_ladders(analysis, set_name)],
+        "ladders": lambda: [streams.sealed_scans(analysis, set_name)],
     }[stream]()
     for each in chosen:
         run.files.write_arrays(each.file(leaves), **each.read(run.files, leaves))

@@ -1,4 +1,4 @@
-"""Searches for part of a set's injections off-source, and seals their ladders in the on-source."""
+"""Searches for part of a set's injections off-source, and seals their distance scans in the on-source."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.bank.templates import spread_sample
-from grbcoh_jobs.injections.ladders import Ladders
+from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, OFF_SOURCE_SCANS
 from grbcoh_jobs.injections.recovery import InjectionSearch
-from grbcoh_jobs.injections.rungs import LADDER, OFF_SOURCE_LADDERS
+from grbcoh_jobs.injections.scanning import DistanceScanner
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
-from grbcoh_jobs.kernels.layouts import TILE
+from grbcoh_jobs.kernels import C
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store import paths
 
 # A user's bank of fewer templates is not taken to fill the region around it.
 FEWEST_FOR_DENSE = 1000
@@ -40,32 +40,28 @@ def source_tools(run: Run, search: InjectionSearch, set_name: str) -> SourceTool
     )
 
 
-def off_and_on_source_ladders(run: Run, search: InjectionSearch) -> tuple[Ladders, Ladders]:
+def off_and_on_source_scanners(run: Run, search: InjectionSearch) -> tuple[DistanceScanner, DistanceScanner]:
     shared = search.search, search.bank, search.excerpts
-    off_source = Ladders(*shared, partial(run.off_source_series, "strain"), [1] * len(run.analysis.ifos))
-    return off_source, Ladders(*shared, run.on_source_strain, run.on_source_scales)
+    off_source = DistanceScanner(*shared, partial(run.off_source_series, "strain"), [1] * len(run.analysis.ifos))
+    return off_source, DistanceScanner(*shared, run.on_source_strain, run.on_source_scales)
 
 
 def main(run: Run, set_name: str, part: int) -> None:
-    analysis, settings, search = run.analysis, run.analysis.settings.injections, injection_search(run)
+    analysis, search = run.analysis, injection_search(run)
     batch, chosen = analysis.injection_parts(set_name)[part]
     injections = run.files.read_arrays(paths.drawn_injections(set_name, batch))["injections"][chosen]
-    tools, (off_source, on_source) = source_tools(run, search, set_name), off_and_on_source_ladders(run, search)
-    stride = math.ceil(analysis.injection_batches[set_name][batch] / OFF_SOURCE_LADDERS)
-    recovered, (ladders, sealed) = list[np.void](), np.zeros((2, len(chosen)), LADDER)
-    for first in range(0, len(injections), TILE):
-        signals = [tools.matched(tools.make_signal(each)) for each in injections[first : first + TILE]]
+    tools, (off_source, on_source) = source_tools(run, search, set_name), off_and_on_source_scanners(run, search)
+    stride = math.ceil(analysis.injection_batches[set_name][batch] / OFF_SOURCE_SCANS)
+    recovered, (scans, sealed) = list[np.void](), np.zeros((2, len(chosen)), DISTANCE_SCAN)
+    for first in range(0, len(injections), C.TILE):
+        signals = [tools.matched(tools.make_signal(each)) for each in injections[first : first + C.TILE]]
         recovered.extend(search.recover_together(signals))
-        if not settings.ladders:
-            continue
         for row, matched in enumerate(signals, first):
             source = Source(matched, tools)
             # First, so that the waveforms which it uses owe nothing to the on-source.
             if chosen[row] % stride == 0 and not recovered[row]["vetoed"]:
-                ladders[row] = off_source.follow(source)
+                scans[row] = off_source.follow(source)
             sealed[row] = on_source.follow(source, analysis.timeline.delay_to_on_source_s(injections["gps"][row]))
-    stored = {"injections": injections, "recovered": np.array(recovered)}
-    if settings.ladders:
-        run.files.write_arrays(paths.sealed_ladders(set_name, part), ladders=sealed)
-        stored["ladders"] = ladders
+    run.files.write_arrays(paths.sealed_scans(set_name, part), ladders=sealed)
+    stored = {"injections": injections, "recovered": np.array(recovered), "ladders": scans}
     run.files.write_arrays(paths.recovered_injections(set_name, part), **stored)

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from grbcoh_jobs import paths, streams
-from grbcoh_jobs.background.summary import trial_ranks
+from grbcoh_jobs import streams
 from grbcoh_jobs.background.verdict import NONE, limits_of
+from grbcoh_jobs.injections.efficiency import scan_exclusions
+from grbcoh_jobs.injections.migrations import stored_exclusions
 from grbcoh_jobs.injections.on_source import NoiseAtBurst, noise_at_burst, reach_ratio
 from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.checks import on_source_noise
-from grbcoh_jobs.report.wording import OFF_SOURCE_DISTANCES
 from grbcoh_jobs.source.summary import with_source
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.migrations import OFF_SOURCE_DISTANCES, has_distance_scans
 
 
-def _noise(run: Run, ladders: dict[str, np.ndarray], threshold: float, has_signal: bool) -> dict[str, Any]:
+def _noise(run: Run, scans: dict[str, np.ndarray], threshold: float, has_signal: bool) -> dict[str, Any]:
     analysis, whitened = run.analysis, zip(run.analysis.ifos, run.closed_whitened(), run.whiteners, strict=True)
 
     def ratio(name: str) -> tuple[float, float] | None:
         off_source = run.files.read_arrays(paths.injection_results(name))["ladders"]
-        return reach_ratio(ladders[name], off_source, threshold, analysis.settings.injections)
+        return reach_ratio(scans[name], off_source, threshold, analysis.settings.injections)
 
     levels = {ifo: noise_at_burst(series, whitener, analysis.timeline) for ifo, series, whitener in whitened}
     # A signal in the on-source hides the injections beside it, which says nothing of the noise.
-    ratios = {name: None if has_signal else ratio(name) for name in ladders}
+    ratios = {name: None if has_signal else ratio(name) for name in scans}
     return {
         **{key: {ifo: getattr(each, key) for ifo, each in levels.items()} for key in NoiseAtBurst._fields},
         "reach_ratio": {name: each and each[0] for name, each in ratios.items()},
@@ -36,23 +39,24 @@ def _noise(run: Run, ladders: dict[str, np.ndarray], threshold: float, has_signa
 
 def main(run: Run) -> None:
     analysis, background = run.analysis, run.files.read_arrays(paths.BACKGROUND_TRIALS)
-    settings, statistic = analysis.settings.injections, trial_ranks(background)
-    sets, ladders = {name: run.injections(name) for name in settings.sets}, {}
-    for name in sets if settings.ladders else ():
-        ladders[name] = streams.sealed_ladders(analysis, name).read(run.files)["ladders"]
-        run.files.write_arrays(paths.on_source_ladders(name), ladders=ladders[name])
+    settings, statistic = analysis.settings.injections, background["ranking_statistic"]
+    scans = {}
+    for name in settings.sets if has_distance_scans(analysis) else ():
+        scans[name] = streams.sealed_scans(analysis, name).read(run.files)["ladders"]
+        run.files.write_arrays(paths.on_source_scans(name), ladders=scans[name])
     event, not_searched = run.on_source_event(), run.why_not_searched()
-    result = event_result(analysis, event, statistic, background["sources"], sets, ladders, not_searched)
+    estimate = partial(scan_exclusions, scans) if scans else partial(stored_exclusions, run.files)
+    result = event_result(analysis, event, statistic, background["sources"], partial(estimate, settings), not_searched)
     threshold = float(statistic[background["long_slide"] == 0].max(initial=0))
-    noise = _noise(run, {} if result["not_searched"] else ladders, threshold, has_signal=result["verdict"] != NONE)
+    noise = _noise(run, {} if result["not_searched"] else scans, threshold, has_signal=result["verdict"] != NONE)
     check, warnings = on_source_noise(noise, analysis), list(analysis.warnings)
-    if limits_of(result) and not ladders and OFF_SOURCE_DISTANCES not in warnings:
+    if limits_of(result) and not scans and OFF_SOURCE_DISTANCES not in warnings:
         warnings.append(OFF_SOURCE_DISTANCES)
     if not check.passed:
         warnings.append(f"the noise at the burst is not typical. {check.finding.removesuffix('.')}")
     noise["is_typical"] = check.passed
     result |= {
-        "distances_in_on_source": bool(ladders),
+        "distances_in_on_source": bool(scans),
         "on_source_noise": noise,
         "floor": run.floor,
         "warnings": warnings,

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from grbcoh_jobs import paths
-from grbcoh_jobs.background.slides import slid_trials
+from grbcoh_jobs.background.slides import trials_of
 from grbcoh_jobs.background.summary import summarise
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.pages import preliminary_page
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run, box_open: bool) -> None:
-    analysis, slides = run.analysis, run.analysis.settings.slides
-    trials = slid_trials(analysis.timeline, analysis.ifos, slides, [0])
+    analysis = run.analysis
+    trials = trials_of(analysis, [0])
     triggers = run.files.read_arrays(paths.merged_triggers(0))["triggers"]
     summary, statistic = summarise(trials, triggers, analysis.ifos, run.floor), triggers["statistic"]
     result = run.ranked_event(preliminary=True, not_searched=run.why_not_searched()) if box_open else None
-    p_value, limit = result["p_value"] if result else None, slides.long_if_p_below
+    p_value, limit = result["p_value"] if result else None, analysis.settings.slides.long_if_p_below
     # An upper limit says that nothing was as loud, which is what long slides are for.
     is_dull = bool(result and limit and p_value and p_value >= limit and not result["p_is_upper_limit"])
     content = {"box_open": box_open, "background": summary, "long_slides_skipped": is_dull} | (result or {})

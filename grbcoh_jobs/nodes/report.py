@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.pages import Report
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run, box_open: bool) -> None:

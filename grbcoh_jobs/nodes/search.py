@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs import paths
-from grbcoh_jobs.background.slides import slid_trials
-from grbcoh_jobs.checkpoints import Checkpoint
+from grbcoh_jobs.background.slides import trials_of
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.search.engine import CoherentSearch, Trials
-from grbcoh_jobs.search.ranking import Standings
-from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.search.engine import CoherentSearch
+from grbcoh_jobs.search.filtering.references import GroupedBank
+from grbcoh_jobs.search.ranking.contest import Standings
+from grbcoh_jobs.search.trials import Stretches, Trials
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.checkpoints import Checkpoint
 
 
 def on_source_trial(run: Run) -> Trials:
@@ -29,8 +30,8 @@ def _search_in_steps(
         whitened = (
             run.on_source_whitened() if is_on_source else run.off_source_whitened(timeline.start_gps, timeline.end_gps)
         )
-        for template_id in search.steps(whitened, trials, bank.only(left), standings):
-            done.append(template_id)
+        for templates in search.batches(Stretches.of([(whitened, trials)]), bank.only(left), standings):
+            done.extend(templates["id"].tolist())
             checkpoint.save_if_due()
     return standings.loudest
 
@@ -49,7 +50,7 @@ def main(run: Run, chunk: int, long_slides: list[int], checkpoint_s: int, exit_a
         event = _search_in_steps(run, search, bank, "on_source", on_source_trial(run), checkpoint)
         run.files.write_arrays(paths.sealed_on_source(chunk), rows=np.zeros(1, int), triggers=event)
 
-    slid = slid_trials(timeline, analysis.ifos, analysis.settings.slides, long_slides)
+    slid = trials_of(analysis, long_slides)
     trials = Trials(timeline.first_trial_gps, timeline.trial_s, timeline.trials_with_data, slid.sources)
     loudest = _search_in_steps(run, search, bank, "background", trials, checkpoint)
     for long_slide in long_slides:

@@ -3,46 +3,39 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 
-from grbcoh_jobs import paths, streams
+from grbcoh_jobs import streams
 from grbcoh_jobs.background.result import mock_on_sources
-from grbcoh_jobs.background.summary import trial_ranks
-from grbcoh_jobs.injections.efficiency import outcomes
-from grbcoh_jobs.injections.result import event_result, set_exclusion
+from grbcoh_jobs.injections.efficiency import outcomes, scan_exclusion, scan_exclusions
+from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
-
-
-def merge_parts(run: Run, set_name: str) -> tuple[np.ndarray, np.ndarray]:
-    joined = streams.recovered_injections(run.analysis, set_name).read(run.files)
-    return joined["injections"], joined["recovered"]
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run) -> None:
     analysis, settings = run.analysis, run.analysis.settings
     background = run.files.read_arrays(paths.BACKGROUND_TRIALS)
-    statistic, sources = trial_ranks(background), background["sources"]
-    loudest, loudest_short = (
-        float(statistic.max(initial=0)),
-        float(statistic[background["long_slide"] == 0].max(initial=0)),
-    )
-    sets, ladders, summaries = {name: merge_parts(run, name) for name in settings.injections.sets}, {}, {}
-    for name, (injections, recovered) in sets.items():
-        classes = outcomes(recovered, loudest)
-        stored = {"injections": injections, "recovered": recovered, "outcome": classes.astype("S")}
-        if settings.injections.ladders:
-            stored["ladders"] = ladders[name] = streams.recovered_injections(analysis, name).read(run.files)["ladders"]
-        run.files.write_arrays(paths.injection_results(name), **stored)
+    statistic, sources = background["ranking_statistic"], background["sources"]
+    loudest = float(statistic.max(initial=0))
+    loudest_short = float(statistic[background["long_slide"] == 0].max(initial=0))
+    scans, summaries = {}, {}
+    for name in settings.injections.sets:
+        stored = streams.recovered_injections(analysis, name).read(run.files)
+        scans[name], classes = stored["ladders"], outcomes(stored["recovered"], loudest)
+        run.files.write_arrays(paths.injection_results(name), **stored, outcome=classes.astype("S"))
         dark_share = float(run.files.read_arrays(paths.drawn_injections(name, 0))["dark_share"])
         summaries[name] = {
             "share_without_disc": None if np.isnan(dark_share) else dark_share,
             "outcomes": dict(sorted(Counter(classes.tolist()).items())),
-            "at_loudest_short_slide": set_exclusion(analysis, sets[name], ladders.get(name), loudest_short),
+            "at_loudest_short_slide": scan_exclusion(scans[name], loudest_short, settings.injections),
         }
+    exclusions_at = partial(scan_exclusions, scans, settings.injections)
     mocks = [
         {"start_gps": analysis.timeline.first_trial_gps + int(sources[row, 0]) * analysis.timeline.trial_s}
-        | event_result(analysis, background["triggers"][row], statistic[others], sources[others], sets, ladders)
+        | event_result(analysis, background["triggers"][row], statistic[others], sources[others], exclusions_at)
         for row, others in mock_on_sources(sources, settings.slides.mock_on_sources)
     ]
     run.files.write_json(

@@ -10,18 +10,19 @@ from typing import Any
 import lal
 import numpy as np
 
-from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs.background.verdict import NONE, verdict_of
 from grbcoh_jobs.errors import GrbcohError, describe_bug, is_of_system
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.wording import utc
-from grbcoh_jobs.sky.sphere import to_vectors
+from grbcoh_jobs.sky.sphere import directions_of
 from grbcoh_jobs.source.coinc import coinc_file
 from grbcoh_jobs.source.overlaps import Heard
 from grbcoh_jobs.source.posterior import SAMPLE, Posterior, infer
 from grbcoh_jobs.source.sightlines import Localisation
 from grbcoh_jobs.source.sky_map import NO_MAP, SkyMap
-from grbcoh_jobs.source.summary import ANY_INCLINATION, JET, is_significant, summarise
+from grbcoh_jobs.source.summary import ANY_INCLINATION, JET, summarise
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.whitening import was_notch_filtered
 
 # So that an event whose p-value falls with the long slides has its posterior too.
@@ -32,7 +33,7 @@ DRIFT_WINDOW_S = 32
 def heard_on_source(run: Run) -> list[Heard]:
     """A distance needs the noise's level, even where the search did without."""
     settings = run.analysis.settings
-    followed = {"drift_window_s": settings.conditioning.drift_window_s or DRIFT_WINDOW_S, "coherent_drift": True}
+    followed = {"drift_window_s": settings.conditioning.drift_window_s or DRIFT_WINDOW_S}
     settings = settings.model_copy(update={"conditioning": settings.conditioning.model_copy(update=followed)})
     run = replace(run, analysis=run.analysis.model_copy(update={"settings": settings}))
     scales = np.where(run.on_source_event()["left_out"], 0, run.on_source_scales)
@@ -50,13 +51,13 @@ def _warnings(run: Run) -> Iterator[str]:
             yield f"{ifo}'s strain went through notch filters; if they weakened the signal, the distance is too great"
 
 
-def _described(run: Run, posterior: Posterior, burst_samples: np.ndarray) -> tuple[dict[str, Any], SkyMap]:
+def _described(run: Run, posterior: Posterior) -> tuple[dict[str, Any], SkyMap]:
     source, samples = summarise(posterior.samples, posterior.independent_samples, run.analysis), posterior.samples
     source["warnings"] += _warnings(run)
     if run.analysis.sky_points == 1:
         return source | {"sky": None}, NO_MAP
-    sky_map = SkyMap.of(to_vectors(samples[ANY_INCLINATION]["ra_deg"], samples[ANY_INCLINATION]["dec_deg"]))
-    areas = {"area_90_deg2": sky_map.area_deg2(0.9), "burst_area_90_deg2": SkyMap.of(burst_samples).area_deg2(0.9)}
+    sky_map = SkyMap.of(directions_of(samples[ANY_INCLINATION]))
+    areas = {"area_90_deg2": sky_map.area_deg2(0.9), "burst_area_90_deg2": SkyMap.of(run.sky_samples).area_deg2(0.9)}
     return source | {"sky": dict(zip(("ra_deg", "dec_deg"), sky_map.peak_deg, strict=True)) | areas}, sky_map
 
 
@@ -73,8 +74,8 @@ def _map_header(analysis: Analysis, gps: float) -> dict[str, Any]:
     }
 
 
-def _write(run: Run, posterior: Posterior, p_value: float | None, burst_samples: np.ndarray) -> None:
-    analysis, (source, sky_map) = run.analysis, _described(run, posterior, burst_samples)
+def _write(run: Run, posterior: Posterior, p_value: float | None) -> None:
+    analysis, (source, sky_map) = run.analysis, _described(run, posterior)
     merger_gps = float(np.median(posterior.samples[ANY_INCLINATION]["gps"]))
     run.files.write_bytes(paths.SOURCE_MAP, sky_map.fits_file(_map_header(analysis, merger_gps)))
     run.files.write_text(paths.COINC, coinc_file(analysis, posterior.best, p_value))
@@ -91,13 +92,12 @@ def _write_empty(run: Run, why_not: str) -> None:
 
 def main(run: Run, preliminary: bool) -> None:
     analysis, result, event = run.analysis, run.ranked_event(preliminary), run.on_source_event()
-    if not is_significant(result, analysis.settings.source.p_below * (PRELIMINARY_MARGIN if preliminary else 1)):
+    if verdict_of(result, analysis.settings.source.p_below * (PRELIMINARY_MARGIN if preliminary else 1)) == NONE:
         _write_empty(run, "the event was no candidate" + " against the short slides" * preliminary)
         return
-    burst_samples = run.files.read_arrays(paths.SKY)["samples"]
     try:
-        posterior = infer(heard_on_source(run), event, run.network, Localisation(burst_samples), analysis.settings)
-        _write(run, posterior, result["p_value"], burst_samples)
+        posterior = infer(heard_on_source(run), event, run.network, Localisation(run.sky_samples), analysis.settings)
+        _write(run, posterior, result["p_value"])
     except Exception as error:
         if isinstance(error, GrbcohError | MemoryError) or is_of_system(error):  # another try can mend these
             raise

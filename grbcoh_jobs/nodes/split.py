@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.search.references import GroupedBank
+from grbcoh_jobs.search.filtering.references import GroupedBank
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run) -> None:

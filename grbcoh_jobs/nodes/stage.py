@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.settings import Ifo
-from grbcoh_jobs.staging import digest_of, publish, receipt_line
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.staging import digest_of, publish, receipt_line
 
 
 def main(run: Run, ifo: Ifo, receipt_only: bool) -> None:

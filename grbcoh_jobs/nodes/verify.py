@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs import paths
 from grbcoh_jobs.bank import verification
 from grbcoh_jobs.bank.precessing_signals import draw_precessing
 from grbcoh_jobs.bank.region import dark_share, draw_signals
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.store import paths
 
 
 def main(run: Run) -> None:

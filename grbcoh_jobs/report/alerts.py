@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.verdict import CANDIDATE, limits_of, quotable_limits, why_no_limits
 from grbcoh_jobs.report.source_wording import source_lines
-from grbcoh_jobs.report.wording import describe_limit, describe_p_value, describe_verdict, result_warnings, utc
+from grbcoh_jobs.report.wording import describe_limit, describe_p_value, describe_verdict, utc
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
 
 _RESULT_KEYS = (
     "verdict",
@@ -42,7 +42,7 @@ def alert_record(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> d
         **quotable_limits(result),
         "source": result.get("source"),
         "cosmology": analysis.settings.injections.cosmology,
-        "warnings": result_warnings(analysis.warnings, result),
+        "warnings": result.get("warnings", analysis.warnings),
     }
 
 
@@ -85,5 +85,5 @@ def alert_text(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> str
             lines.append(("COMMENTS", "What follows holds only if this candidate is a signal."))
         lines += [(key, f"{what}: {words}") for key, what, words in source_lines(source)]
         lines.append(("COMMENTS", f"These assume {'; '.join(source['assumes'])}."))
-    lines += [("COMMENTS", f"Warning: {warning}.") for warning in result_warnings(analysis.warnings, result)]
+    lines += [("COMMENTS", f"Warning: {warning}.") for warning in result.get("warnings", analysis.warnings)]
     return "".join(f"{key + ':':<17}{value}\n" for key, value in lines)

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.significance import design_effects, jeffreys_interval
-from grbcoh_jobs.background.summary import loudest_rows, trial_ranks
-from grbcoh_jobs.report import drawing
-from grbcoh_jobs.report.drawing import BLUE, CURVE_POINTS, GREEN, GREY, ORANGE, RED, Plot, new_axes
+from grbcoh_jobs.background.summary import loudest_rows
+from grbcoh_jobs.report.drawing import BLUE, CURVE_POINTS, GREEN, GREY, ORANGE, RED, Plot, new_axes, plot_with_legend
 from grbcoh_jobs.report.wording import sentence_case, statistic_name
-from grbcoh_jobs.search.statistics import null_allowance
+from grbcoh_jobs.search.statistic.reweighting import null_allowance
 from grbcoh_jobs.search.triggers import Cut
 from grbcoh_jobs.settings import SearchSettings
+from grbcoh_jobs.store.analysis import Analysis
 
 SHOWN_TRIGGERS = 5000
 # Below this a test counts as not made: tests stop at the first cut.
@@ -45,7 +44,7 @@ def draw_slides(
     axes: Axes, background: Mapping[str, np.ndarray], trials_per_block: int | None = None
 ) -> dict[str, dict[str, np.ndarray]]:
     """With ``trials_per_block``, the bands allow for the data that trials share."""
-    statistic, unslid = trial_ranks(background), background["long_slide"] == 0
+    statistic, unslid = background["ranking_statistic"], background["long_slide"] == 0
     zero_lag = unslid & (background["short_slide"] == 0)
     kinds = [("Zero lag", zero_lag, ORANGE)]
     kinds += [("Short slides", unslid, GREEN)] if (unslid != zero_lag).any() else []
@@ -63,13 +62,9 @@ def draw_slides(
 
 
 def false_alarms(
-    background: Mapping[str, np.ndarray],
-    event_snr: float | None,
-    search: SearchSettings | None = None,
-    trials_per_block: int = 1,
+    background: Mapping[str, np.ndarray], event_snr: float | None, search: SearchSettings, trials_per_block: int
 ) -> Plot | None:
-    search = search or SearchSettings()
-    if not trial_ranks(background).any():
+    if not background["ranking_statistic"].any():
         return None
     figure, axes = new_axes(sentence_case(statistic_name(search)), "False-alarm probability", yscale="log")
     column = "statistic" if search.ranks_by_odds else "reweighted_snr"
@@ -81,14 +76,13 @@ def false_alarms(
         axes.plot(0.98, 0.04, ">", color=RED, ms=10, transform=axes.transAxes, label=label)
     elif event_snr is not None:
         axes.axvline(event_snr, color=RED, ls="--", label="On-source event")
-    axes.set_ylim(0.3 / len(trial_ranks(background)), 1.2)
-    drawing.legend_above(figure)
-    return Plot(figure, series)
+    axes.set_ylim(0.3 / len(background["ranking_statistic"]), 1.2)
+    return plot_with_legend(figure, series)
 
 
 def _shown_rows(background: Mapping[str, np.ndarray]) -> np.ndarray:
     """The loudest trials, in the order of slides and time."""
-    return np.sort(loudest_rows(trial_ranks(background), SHOWN_TRIGGERS))
+    return np.sort(loudest_rows(background["ranking_statistic"], SHOWN_TRIGGERS))
 
 
 def against_time(analysis: Analysis, background: Mapping[str, np.ndarray], ifo_index: int | None) -> Plot:
@@ -104,15 +98,9 @@ def against_time(analysis: Analysis, background: Mapping[str, np.ndarray], ifo_i
     for label, chosen, colour, marker in ("Slid", ~zero_lag, BLUE, "."), ("Zero lag", zero_lag, ORANGE, "D"):
         axes.scatter(times_s[chosen], values[chosen], 14, colour, marker=marker, label=label, lw=0)
         series[label] = {"time_s": times_s[chosen], "snr": values[chosen]}
-    axes.axvspan(
-        *np.subtract(analysis.timeline.closed_gps, analysis.trigger.gps),
-        color=GREY,
-        alpha=0.3,
-        lw=0,
-        label="On-source and buffer",
-    )
-    drawing.legend_above(figure)
-    return Plot(figure, series)
+    closed_s = np.subtract(analysis.timeline.closed_gps, analysis.trigger.gps)
+    axes.axvspan(*closed_s, color=GREY, alpha=0.3, lw=0, label="On-source and buffer")
+    return plot_with_legend(figure, series)
 
 
 def _against_snr(
@@ -133,8 +121,7 @@ def _against_snr(
     for (name, curve), style in zip(curves.items(), ("-", "--"), strict=False):
         axes.plot(snr, curve(snr), style, color=RED, label=name)
         series[name] = {"coherent_snr": snr, "value": curve(snr)}
-    drawing.legend_above(figure)
-    return Plot(figure, series)
+    return plot_with_legend(figure, series)
 
 
 def chisq_at_cut(coherent_snr: np.ndarray, least_snr: float) -> np.ndarray:
@@ -164,16 +151,14 @@ def consistency_tests(analysis: Analysis, background: Mapping[str, np.ndarray], 
         "Cut": lambda snr: search.null_cut + null_allowance(snr, search),
         "Down-weighted above": lambda snr: search.null_knee + null_allowance(snr, search),
     }
-    plots["null"] = _against_snr(
-        "Null SNR", column("null_snr"), noise, signals, {} if search.ranks_by_odds else null_lines
-    )
+    threshold: dict[str, Curve] = {"Threshold": lambda snr: np.full_like(snr, search.single_threshold)}
+    if search.ranks_by_odds:  # which makes neither cut
+        null_lines = threshold = {}
+    plots["null"] = _against_snr("Null SNR", column("null_snr"), noise, signals, null_lines)
     in_quadrature = {"All coherent": np.copy}
     plots["coincident"] = _against_snr(
         "Coincident SNR", lambda each: np.linalg.norm(each["snr"], axis=1), noise, signals, in_quadrature, log=True
     )
-    threshold: dict[str, Curve] = {"Threshold": lambda snr: np.full_like(snr, search.single_threshold)}
     for index, ifo in enumerate(analysis.ifos):
-        plots[ifo] = _against_snr(
-            f"{ifo} SNR", column("snr", index), noise, signals, {} if search.ranks_by_odds else threshold
-        )
+        plots[ifo] = _against_snr(f"{ifo} SNR", column("snr", index), noise, signals, threshold)
     return plots

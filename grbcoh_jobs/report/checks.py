@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.depth import LOUDEST_TRIALS, dominant_stretches
 from grbcoh_jobs.background.slides import off_source_trials, usable_trials
-from grbcoh_jobs.background.summary import trial_ranks
 from grbcoh_jobs.injections.efficiency import surviving_statistic
 from grbcoh_jobs.report.wording import counted, set_title
+from grbcoh_jobs.store.analysis import Analysis
 
 WARNING_PROBABILITY = 0.01
 COMPARED_RATE = 0.02
@@ -48,7 +47,7 @@ class Check:
 def zero_lag_against_slides(background: Mapping[str, np.ndarray]) -> Check:
     """Compares the count of loud zero-lag trials, and the loudest one, with what the slid trials predict."""
     title, is_slid = "Zero lag agrees with the slides", background["long_slide"] + background["short_slide"] > 0
-    unslid, slid = trial_ranks(background)[~is_slid], trial_ranks(background)[is_slid]
+    unslid, slid = background["ranking_statistic"][~is_slid], background["ranking_statistic"][is_slid]
     if not len(unslid) or not slid.any():
         return Check.not_made(title, "background", "there are no slid triggers, or no zero-lag trials")
     threshold = max(np.quantile(slid, 1 - COMPARED_RATE), slid[slid > 0].min())
@@ -72,10 +71,8 @@ def no_stretch_dominates(analysis: Analysis, background: Mapping[str, np.ndarray
     title, triggers = "No short stretch dominates the loudest trials", background["triggers"]
     if not triggers["statistic"].any():
         return Check.not_made(title, "background", "no trial holds a trigger")
-    stretches, findings = (
-        dominant_stretches(triggers, background["sources"], analysis.ifos, analysis.timeline.trial_s),
-        [],
-    )
+    stretches = dominant_stretches(triggers, background["sources"], analysis.ifos, analysis.timeline.trial_s)
+    findings = []
     for each in stretches:
         kind = " It is one peak that Gaussian noise can give, seen again in each slide." if each.is_one_peak else ""
         findings.append(
@@ -102,7 +99,7 @@ def lost_time(analysis: Analysis, gated_gps: Mapping[str, np.ndarray]) -> Check:
     """``gated_gps`` has the start and end of each detector's off-source gates."""
     timeline = analysis.timeline
     lost_s, gates = max((float(np.diff(spans).sum()), len(spans)) for spans in gated_gps.values())
-    gated, trials = lost_s / (timeline.end_gps - timeline.start_gps), int(off_source_trials(timeline).sum())
+    gated, trials = lost_s / timeline.span_s, int(off_source_trials(timeline).sum())
     vetoed = (trials - usable_trials(timeline, analysis.ifos).all(axis=0).sum()) / max(trials, 1)
     of_gates = f"The most gated detector has {counted(gates, 'gate')}: {lost_s:.3g} s, {gated:.2%} of its time."
     finding = f"Vetoes remove {vetoed:.1%} of the off-source trials. "
@@ -160,7 +157,7 @@ def floor_is_low(summary: Mapping[str, Any]) -> Check:
     filled = summary["trials_with_trigger"] / max(summary["trials"]["total"], 1)
     if filled <= 0.5 and summary["trials"]["zero_lag"] < FEWEST_FOR_FLOOR:
         return Check.not_made(title, "background", "there are too few trials")
-    name = "an odds statistic" if summary.get("ranking") == "likelihood" else "a re-weighted SNR"
+    name = "an odds statistic" if summary["ranking"] == "likelihood" else "a re-weighted SNR"
     finding = f"Triggers below {name} of {summary['floor']:.2f} do not count; "
     finding += f"{filled:.0%} of trials have one above."
     advice = "" if filled > 0.5 else " Larger p-values than that read 1; lower search.empty_trial_share to have them."
@@ -187,8 +184,8 @@ def _percentages(
 
 def _disturbances(noise: Mapping[str, Any]) -> list[str]:
     place = "in or just before the window"
-    loud = {ifo: level for ifo, level in noise.get("highest_level", {}).items() if level > LOUD_LEVEL}
-    gated = {ifo: silent_s for ifo, silent_s in noise.get("silent_s", {}).items() if silent_s >= LONG_GATE_S}
+    loud = {ifo: level for ifo, level in noise["highest_level"].items() if level > LOUD_LEVEL}
+    gated = {ifo: silent_s for ifo, silent_s in noise["silent_s"].items() if silent_s >= LONG_GATE_S}
     return [
         *(f"{ifo} is {level:.1f} times as loud for some seconds {place}." for ifo, level in loud.items()),
         *(f"About {silent_s:g} s of {ifo} are gated or missing {place}." for ifo, silent_s in gated.items()),
@@ -196,12 +193,9 @@ def _disturbances(noise: Mapping[str, Any]) -> list[str]:
 
 
 def on_source_noise(noise: Mapping[str, Any], analysis: Analysis) -> Check:
-    """``noise`` has each detector's ``level`` and each set's ``reach_ratio``, both 1 where the on-source is typical.
-
-    Results of format 2 lack the keys that are read with ``get``.
-    """
+    """``noise`` has each detector's ``level`` and each set's ``reach_ratio``, both 1 where the on-source is typical."""
     reaches = {name: ratio for name, ratio in noise["reach_ratio"].items() if ratio is not None}
-    level, reach = (noise["level"], noise.get("level_error", {})), (reaches, noise.get("reach_ratio_error", {}))
+    level, reach = (noise["level"], noise["level_error"]), (reaches, noise["reach_ratio_error"])
     disturbances = _disturbances(noise)
     findings = [*disturbances, f"The noise's amplitude at the burst, against the span's: {_percentages(*level, str)}."]
     if reaches:

@@ -6,11 +6,21 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
-from grbcoh_jobs.report import drawing
-from grbcoh_jobs.report.drawing import BLUE, DETECTOR_COLOURS, GREY, RED, SKY, SOLAR_MASSES, Plot, new_axes
+from grbcoh_jobs.bank.templates import total_masses_of
+from grbcoh_jobs.report.drawing import (
+    BLUE,
+    DETECTOR_COLOURS,
+    GREY,
+    RED,
+    SKY,
+    SOLAR_MASSES,
+    Plot,
+    new_axes,
+    plot_with_legend,
+)
 from grbcoh_jobs.sky import sphere
 from grbcoh_jobs.sky.network import Network
+from grbcoh_jobs.store.analysis import Analysis
 
 SHOWN_TEMPLATES = 20_000
 # A narrower patch is drawn in its true shape.
@@ -38,12 +48,11 @@ def segments(analysis: Analysis, gates_gps: Mapping[str, np.ndarray], half_width
     on_source_s = timeline.on_source_start_gps - burst_gps
     axes.axvspan(*np.subtract(timeline.closed_gps, burst_gps), color=GREY, alpha=0.3, lw=0, label="Buffer")
     axes.axvspan(on_source_s, on_source_s + timeline.trial_s, color="k", label="On-source")
-    margin_s = 0.1 * (timeline.end_gps - timeline.start_gps)
+    margin_s = 0.1 * timeline.span_s
     whole = timeline.start_gps - burst_gps - margin_s, timeline.end_gps - burst_gps + margin_s
     axes.set(xlim=(-half_width_s, half_width_s) if half_width_s else whole, ylim=(len(analysis.ifos) - 0.5, -0.5))
     axes.set_yticks(range(len(analysis.ifos)), analysis.ifos)
-    drawing.legend_above(figure)
-    return Plot(figure, series)
+    return plot_with_legend(figure, series)
 
 
 def spectra(asds: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Plot:
@@ -83,8 +92,7 @@ def sky_scatter(layers: Mapping[str, tuple[np.ndarray, float, str]]) -> Plot:
     if max(axes.dataLim.size) < FLAT_SKY_DEG:
         axes.set_aspect(1 / np.cos(np.radians(centre_dec_deg)), "datalim")
     axes.invert_xaxis()
-    drawing.legend_above(figure)
-    return Plot(figure, series)
+    return plot_with_legend(figure, series)
 
 
 def bank(templates: np.ndarray) -> Plot:
@@ -102,11 +110,10 @@ def bank(templates: np.ndarray) -> Plot:
 
 def fitting_factors(signals: np.ndarray, matches: np.ndarray, min_match: float) -> Plot:
     figure, axes = new_axes(f"Total mass ({SOLAR_MASSES})", "Fitting factor", xscale="log")
-    axes.scatter(signals["mass1"] + signals["mass2"], matches, 10, BLUE, label="Random signals")
+    axes.scatter(total_masses_of(signals), matches, 10, BLUE, label="Random signals")
     axes.axhline(min_match, color=RED, ls="--", label=f"Target, {min_match:g}")
-    drawing.legend_above(figure)
     columns = {name: signals[name] for name in ("mass1", "mass2", "spin1z", "spin2z")}
-    return Plot(figure, {"signals": columns | {"fitting_factor": matches}})
+    return plot_with_legend(figure, {"signals": columns | {"fitting_factor": matches}})
 
 
 def precession_map(signals: np.ndarray, matches: np.ndarray) -> Plot:
@@ -120,12 +127,6 @@ def precession_map(signals: np.ndarray, matches: np.ndarray) -> Plot:
         centre = np.sqrt(edges[0][column] * edges[0][column + 1]), edges[1][row : row + 2].mean()
         label, colour = f"{mean[row, column]:.2f}\n({count[row, column]:.0f})", "k" if mean[row, column] > 0.85 else "w"
         axes.text(*centre, label, ha="center", va="center", color=colour, size="small")
-    columns = {
-        "mass1": mass1,
-        "mass2": signals["twin"]["mass2"],
-        "spin1z": signals["twin"]["spin1z"],
-        "in_plane_spin": spin,
-    }
-    return Plot(
-        figure, {"signals": columns | {"inclination_rad": signals["inclination_rad"], "fitting_factor": matches}}
-    )
+    columns = {name: signals["twin"][name] for name in ("mass1", "mass2", "spin1z")}
+    columns |= {"in_plane_spin": spin, "inclination_rad": signals["inclination_rad"], "fitting_factor": matches}
+    return Plot(figure, {"signals": columns})

@@ -12,15 +12,13 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#777777",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#777777"
 DETECTOR_COLOURS = {"H1": RED, "H2": ORANGE, "L1": BLUE, "V1": PURPLE, "K1": GREEN, "G1": GREY}
 SET_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY)
 CURVE_POINTS = 400
@@ -60,8 +58,9 @@ def plain_log_labels(axis: Axis) -> None:
     axis.set_minor_formatter(minor_label)
 
 
-def legend_above(figure: Figure) -> None:
+def plot_with_legend(figure: Figure, series: Mapping[str, Mapping[str, ArrayLike]]) -> Plot:
     if labels := figure.axes[0].get_legend_handles_labels()[1]:
         is_short = sum(len(label) + KEY_LETTERS for label in labels) < LINE_LETTERS
         columns = len(labels) if is_short else (len(labels) + 1) // 2
         figure.legend(loc="lower center", bbox_to_anchor=(0.55, 0.865), ncols=columns, fontsize="small", frameon=False)
+    return Plot(figure, series)

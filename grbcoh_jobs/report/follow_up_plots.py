@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.report.drawing import DETECTOR_COLOURS, Plot, plain_log_labels
 from grbcoh_jobs.search.follow_up import MAP_TIMES_S, SNR_TIMES_S, map_frequencies_hz
+from grbcoh_jobs.store.analysis import Analysis
 
 BRIGHTEST_ENERGY = 20
 

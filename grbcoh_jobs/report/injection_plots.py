@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from grbcoh_jobs.bank.templates import chirp_mass
-from grbcoh_jobs.report import drawing
+from grbcoh_jobs.bank.templates import chirp_masses_of
 from grbcoh_jobs.report.drawing import (
     BLUE,
     CURVE_POINTS,
@@ -22,6 +21,8 @@ from grbcoh_jobs.report.drawing import (
     SOLAR_MASSES,
     Plot,
     new_axes,
+    plain_log_labels,
+    plot_with_legend,
 )
 from grbcoh_jobs.report.wording import set_title
 
@@ -44,15 +45,10 @@ def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour
     axes.fill_between(smooth_mpc, low, high, color=colour, alpha=0.15, lw=0)
     for level, distance_mpc in exclusion["mpc"].items():
         if distance_mpc is not None:
-            axes.plot(distance_mpc, int(level) / 100, "o", color=colour)
-        if distance_mpc is not None and annotates:
-            axes.annotate(
-                f"{distance_mpc:.1f}",
-                (distance_mpc, int(level) / 100),
-                (5, 3),
-                textcoords="offset points",
-                color=colour,
-            )
+            point = distance_mpc, int(level) / 100
+            axes.plot(*point, "o", color=colour)
+            if annotates:
+                axes.annotate(f"{distance_mpc:.1f}", point, (5, 3), textcoords="offset points", color=colour)
     axes.set_ylim(0, 1.03)
 
 
@@ -60,12 +56,12 @@ def _finish_efficiency(axes: Axes, exclusions: Iterable[Mapping[str, Any]]) -> N
     """Near distances are left out where nothing happens at them."""
 
     def nearest_mpc(exclusion: Mapping[str, Any]) -> float:
-        if not (half_mpc := exclusion["mpc"]["50"]) or any(exclusion.get("holds_from_mpc", {}).values()):
+        if not (half_mpc := exclusion["mpc"]["50"]) or any(exclusion["holds_from_mpc"].values()):
             return 0
         return float(min(half_mpc / 6, (exclusion["mpc"]["90"] or 0) / 2))
 
     axes.set_xlim(left=max(axes.get_xlim()[0], min(map(nearest_mpc, exclusions))))
-    drawing.plain_log_labels(axes.xaxis)
+    plain_log_labels(axes.xaxis)
     axes.legend(title="Threshold", fontsize="small")
 
 
@@ -74,7 +70,8 @@ def efficiency(exclusion: Mapping[str, Any], label: str, with_limit: bool = Fals
         return None
     figure, axes = new_axes("Distance (Mpc)", "Share of signals found louder", xscale="log")
     draw_efficiency(axes, exclusion, label, BLUE)
-    if with_limit and "conservative" in (curve := exclusion["curve"]):
+    if with_limit and exclusion["conservative_mpc"]:
+        curve = exclusion["curve"]
         axes.plot(curve["distance_mpc"], curve["conservative"], "--", color=BLUE, lw=1, label="Conservative")
     _finish_efficiency(axes, [exclusion])
     return Plot(figure, {label: exclusion["curve"]})
@@ -93,29 +90,25 @@ def efficiencies(exclusions: Mapping[str, Mapping[str, Any]]) -> Plot | None:
 
 
 def found_and_missed(injections: np.ndarray, recovered: np.ndarray, outcomes: np.ndarray) -> dict[str, Plot]:
+    in_plane_spin = np.round(injections["spin1"] * np.sin(injections["tilt1_rad"]), 9)
     columns = {
         "distance_mpc": ("Distance (Mpc)", injections["distance_mpc"]),
-        "chirp_mass": (f"Chirp mass ({SOLAR_MASSES})", chirp_mass(injections["mass1"], injections["mass2"])),
+        "chirp_mass": (f"Chirp mass ({SOLAR_MASSES})", chirp_masses_of(injections)),
         "optimal_snr": ("Optimal network SNR", np.linalg.norm(recovered["optimal_snr"], axis=1)),
         "reweighted_snr": ("Re-weighted SNR found", recovered["trigger"]["reweighted_snr"]),
-        "in_plane_spin": (
-            "First body's spin in the plane",
-            np.round(injections["spin1"] * np.sin(injections["tilt1_rad"]), 9),
-        ),
+        "in_plane_spin": ("First body's spin in the plane", in_plane_spin),
     }
     views = {"mass": ("distance_mpc", "chirp_mass"), "snr": ("optimal_snr", "reweighted_snr")}
-    views |= {"spin": ("optimal_snr", "in_plane_spin")} if columns["in_plane_spin"][1].max() > 0.1 else {}
+    views |= {"spin": ("optimal_snr", "in_plane_spin")} if in_plane_spin.max() > 0.1 else {}
     plots = {}
     for name, (x, y) in views.items():
-        figure, axes = new_axes(columns[x][0], columns[y][0], xscale="log")
+        (x_label, x_values), (y_label, y_values) = columns[x], columns[y]
+        figure, axes = new_axes(x_label, y_label, xscale="log")
         for outcome, (colour, marker) in OUTCOME_STYLES.items():
             if (chosen := np.strings.startswith(outcomes, outcome)).any():
-                axes.scatter(
-                    columns[x][1][chosen], columns[y][1][chosen], 18, colour, marker=marker, label=outcome.capitalize()
-                )
+                axes.scatter(x_values[chosen], y_values[chosen], 18, colour, marker=marker, label=outcome.capitalize())
         if y == "reweighted_snr":
             diagonal = np.geomspace(*np.clip(axes.get_xlim(), 1e-3, None))
             axes.plot(diagonal, diagonal, "--", color=GREY, scalex=False, scaley=False)
-        drawing.legend_above(figure)
-        plots[name] = Plot(figure, {"injections": {x: columns[x][1], y: columns[y][1], "outcome": outcomes}})
+        plots[name] = plot_with_legend(figure, {"injections": {x: x_values, y: y_values, "outcome": outcomes}})
     return plots

@@ -9,11 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis
-from grbcoh_jobs.background.summary import trial_ranks
 from grbcoh_jobs.background.tail_fit import CLASS_EDGES_S
-from grbcoh_jobs.background.verdict import SIGNIFICANT, limits_of, statistic_of, with_verdict
+from grbcoh_jobs.background.verdict import SIGNIFICANT, limits_of, with_verdict
 from grbcoh_jobs.bank.region import holds_masses, spin_limit
 from grbcoh_jobs.bank.templates import in_plane_spins
 from grbcoh_jobs.injections.efficiency import loudest_missed
@@ -25,6 +22,8 @@ from grbcoh_jobs.report.follow_up_plots import follow_up
 from grbcoh_jobs.report.rendering import render
 from grbcoh_jobs.report.workflow_plot import workflow
 from grbcoh_jobs.settings import BankSettings, flattened
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.series import STRAIN_UNIT
 
 MISSED_LISTED = 15
@@ -34,7 +33,7 @@ Context = dict[str, Any]
 def _false_alarms(
     analysis: Analysis, background: Mapping[str, np.ndarray], result: Mapping[str, Any] | None
 ) -> Plot | None:
-    statistic = statistic_of(result["event"]) if result and result["event"] and not result["not_searched"] else None
+    statistic = result["event"]["statistic"] if result and result["event"] and not result["not_searched"] else None
     settings = analysis.settings
     return background_plots.false_alarms(background, statistic, settings.search, settings.slides.trials_per_block)
 
@@ -66,17 +65,20 @@ class Report:
         self._provenance = run.files.read_json(paths.PROVENANCE)
         self._background = run.files.read_arrays(paths.BACKGROUND_TRIALS)
         self._bank_check = run.files.read_arrays(paths.BANK_CHECK)
-        self._spectra = {str(ifo): run.files.read_arrays(paths.spectrum(ifo)) for ifo in run.analysis.ifos}
+        self._spectra = {str(ifo): run.spectrum(ifo) for ifo in run.analysis.ifos}
         self._sets = {name: run.files.read_arrays(paths.injection_results(name)) for name in self._sensitivity["sets"]}
 
     def page(self, name: str) -> str:
-        shared = {
-            "analysis": self._analysis,
-            "data_mark": self._analysis.data_mark,
-            "pages": paths.pages(self._box_open),
-        }
-        shared |= {"summary": self._summary, "sensitivity": self._sensitivity, "provenance": self._provenance}
-        return render(name, **shared, **getattr(self, f"_{name.replace('-', '_')}_page")())
+        return render(
+            name,
+            analysis=self._analysis,
+            data_mark=self._analysis.data_mark,
+            pages=paths.pages(self._box_open),
+            summary=self._summary,
+            sensitivity=self._sensitivity,
+            provenance=self._provenance,
+            **getattr(self, f"_{name.replace('-', '_')}_page")(),
+        )
 
     def _off_source_gates_gps(self) -> dict[str, np.ndarray]:
         start_gps, end_gps = self._analysis.timeline.closed_gps
@@ -88,12 +90,9 @@ class Report:
         none = np.zeros(0, recovery_dtype(len(self._analysis.ifos)))
         return np.concatenate([none, *(stored["recovered"] for stored in self._sets.values())])
 
-    def _false_alarms(self, result: Mapping[str, Any] | None) -> Plot | None:
-        return _false_alarms(self._analysis, self._background, result)
-
     def _gated_gps(self, start_gps: float, end_gps: float) -> dict[str, np.ndarray]:
         """The start and end of each detector's gates, as far as they lie in a stretch."""
-        clipped = {str(ifo): self._run.gated_gps(ifo).clip(start_gps, end_gps) for ifo in self._analysis.ifos}
+        clipped = {ifo: stored["gated_gps"].clip(start_gps, end_gps) for ifo, stored in self._spectra.items()}
         return {ifo: spans[spans[:, 0] < spans[:, 1]] for ifo, spans in clipped.items()}
 
     def _off_source_gated_gps(self) -> dict[str, np.ndarray]:
@@ -121,7 +120,7 @@ class Report:
     def _rank(self, event: Mapping[str, Any] | None) -> Context | None:
         if not (event and "log_odds" in event):
             return None
-        background = trial_ranks(self._background)
+        background = self._background["ranking_statistic"]
         return {"sentences": rank.explanation(event, background), "plot": rank.terms_plot(event, background)}
 
     def _index_page(self) -> Context:
@@ -134,16 +133,16 @@ class Report:
             checks.bank_coverage(self._bank_check["fitting_factor"], self._analysis.settings.bank.min_match),
             checks.enough_trials(self._summary["trials"]["total"], self._result, lone_trials),
         ]
-        if self._summary.get("floor"):
+        if self._summary["floor"]:
             made.append(checks.floor_is_low(self._summary))
-        if self._result and "on_source_noise" in self._result:
+        if self._result and self._result["on_source_noise"]:
             made.append(checks.on_source_noise(self._result["on_source_noise"], self._analysis))
         is_significant = self._result and self._result["verdict"] == SIGNIFICANT
         of_source = self._source_plots(in_full=False) if is_significant else {}
         return {
             "result": self._result,
             "checks": made,
-            "false_alarms": self._false_alarms(self._result),
+            "false_alarms": _false_alarms(self._analysis, self._background, self._result),
             "source_plots": of_source,
             "efficiency": self._efficiencies(),
             "spectra": self._spectra_plot(),
@@ -165,7 +164,7 @@ class Report:
             "distance": source_plots.distance(samples, angle_deg),
             "angle": source_plots.distance_and_angle(samples, angle_deg) if in_full else None,
             "chirp_mass": source_plots.chirp_mass(samples) if in_full else None,
-            "sky": source["sky"] and source_plots.sky(samples, self._files.read_arrays(paths.SKY)["samples"]),
+            "sky": source["sky"] and source_plots.sky(samples, self._run.sky_samples),
         }
 
     def _sky_plot(self) -> Plot:
@@ -182,7 +181,7 @@ class Report:
 
     def _data_page(self) -> Context:
         analysis, checked = self._analysis, self._bank_check
-        sky, bank, gates = self._files.read_arrays(paths.SKY), self._run.bank(), self._off_source_gates_gps()
+        bank, gates = self._run.bank(), self._off_source_gates_gps()
         matches = checked["fitting_factor"]
 
         def precession_map(name: str) -> Plot | None:
@@ -197,7 +196,7 @@ class Report:
             "segments_near": data_plots.segments(analysis, gates, 1.5 * np.ptp(analysis.timeline.closed_gps)),
             "spectra": self._spectra_plot(),
             "sky": self._sky_plot(),
-            "antenna": data_plots.antenna_factors(self._run.network, sky["samples"]),
+            "antenna": data_plots.antenna_factors(self._run.network, self._run.sky_samples),
             "bank": data_plots.bank(bank),
             "matches": data_plots.fitting_factors(checked["signals"], matches, analysis.settings.bank.min_match)
             if len(matches)
@@ -212,7 +211,7 @@ class Report:
         analysis, background = self._analysis, self._background
         views = [None, *range(len(analysis.ifos))] if self._summary["trials_with_trigger"] else []
         return {
-            "false_alarms": self._false_alarms(None),
+            "false_alarms": _false_alarms(analysis, background, None),
             "odds": self._odds(),
             "against_time": [background_plots.against_time(analysis, background, view) for view in views],
             "tests": background_plots.consistency_tests(analysis, background, self._recovered["trigger"]),
@@ -230,22 +229,17 @@ class Report:
 
     def _missed(self, set_name: str, index: int) -> Context:
         stored = self._sets[set_name]
-        recovered, outcome = stored["recovered"][index], stored["outcome"][index].decode()
+        injection, recovered = stored["injections"][index], stored["recovered"][index]
+        outcome = stored["outcome"][index].decode()
         reasons = {
             "missed": "no trigger reaches the coherent threshold",
             "cut: floor": "its trigger is below the floor",
         }
         reason = reasons.get(outcome, outcome)
         reason += "; gated" if recovered["gated"] else ""
-        reason += f"; outside the bank's {lacked}" if (lacked := self._bank_lacks(stored["injections"][index])) else ""
+        reason += f"; outside the bank's {lacked}" if (lacked := self._bank_lacks(injection)) else ""
         snr = np.linalg.norm(recovered["optimal_snr"])
-        return {
-            "set_name": set_name,
-            "injection": stored["injections"][index],
-            "recovered": recovered,
-            "reason": reason,
-            "snr": snr,
-        }
+        return {"set_name": set_name, "injection": injection, "recovered": recovered, "reason": reason, "snr": snr}
 
     def _injections_page(self) -> Context:
         sections = {}
@@ -278,7 +272,7 @@ class Report:
         for stored in self._spectra.values():
             checksums |= json.loads(stored["sha256_json"])
         return {
-            "settings": flattened(self._analysis.settings.model_dump(mode="json")),
+            "settings": flattened(self._analysis.settings.model_dump(mode="json")) | self._analysis.retired_settings,
             "checksums": checksums,
             "workflow": workflow(self._provenance["node_counts"], self._provenance["edges"]),
         }
@@ -290,8 +284,8 @@ class Report:
             "source_plots": self._source_plots(in_full=True),
             "rank": self._rank(result["event"]),
             "gates": self._gated_gps(*self._analysis.timeline.closed_gps),
-            "noise": "on_source_noise" in result and checks.on_source_noise(result["on_source_noise"], self._analysis),
-            "false_alarms": self._false_alarms(result),
+            "noise": result["on_source_noise"] and checks.on_source_noise(result["on_source_noise"], self._analysis),
+            "false_alarms": _false_alarms(self._analysis, self._background, result),
             "follow_ups": [follow_up(self._analysis, record) for record in self._records("event")],
             "efficiencies": {
                 name: injection_plots.efficiency(

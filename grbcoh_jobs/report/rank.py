@@ -52,11 +52,11 @@ def _noise_term(event: Mapping[str, Any], ifo: str) -> Term:
 
 
 def _precession_terms(event: Mapping[str, Any]) -> list[Term]:
-    if not event.get("in_plane_spin"):
+    if not event["in_plane_spin"]:
         return []
     cause = (
-        f"its first harmonic alone has an SNR of {event['lead_snr']:.1f}, and the best of many views of the others was "
-        "chosen, which noise gains from too"
+        f"its dominant harmonic alone has an SNR of {event['lead_snr']:.1f}, and the best of many orientations was "
+        "chosen for the others, which noise gains from too"
     )
     return [Term("Precession", event["precession_term"], "The freedom of its precessing template", cause, cause)]
 

@@ -6,10 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from grbcoh_jobs.report import drawing
 from grbcoh_jobs.report.data_plots import sky_scatter
-from grbcoh_jobs.report.drawing import BLUE, GREY, ORANGE, SOLAR_MASSES, Plot, new_axes
-from grbcoh_jobs.sky.sphere import to_vectors
+from grbcoh_jobs.report.drawing import BLUE, GREY, ORANGE, SOLAR_MASSES, Plot, new_axes, plot_with_legend
+from grbcoh_jobs.sky.sphere import directions_of
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET, viewing_angles_deg
 
 BINS, SHOWN_SAMPLES, SHOWN_QUANTILES = 40, 1500, (0.002, 0.998)
@@ -28,8 +27,7 @@ def _histograms(label: str, named: Mapping[str, tuple[np.ndarray, str]], column:
         series[name] = {column: (edges[1:] + edges[:-1]) / 2, "density": density}
     axes.ticklabel_format(useOffset=False)
     axes.locator_params("x", nbins=6)
-    drawing.legend_above(figure)
-    return Plot(figure, series)
+    return plot_with_legend(figure, series)
 
 
 def _by_prior(samples: Mapping[str, np.ndarray], jet_angle_deg: float) -> dict[str, tuple[np.ndarray, str]]:
@@ -52,8 +50,7 @@ def distance_and_angle(samples: Mapping[str, np.ndarray], jet_angle_deg: float) 
         axes.scatter(shown["distance_mpc"], viewing_angles_deg(shown), 5, colour, alpha=0.6, lw=0, label=name)
         series[name] = {column: shown[column] for column in ("distance_mpc", "inclination_deg")}
     axes.set_ylim(0, 90)
-    drawing.legend_above(figure)
-    return Plot(figure, series)
+    return plot_with_legend(figure, series)
 
 
 def chirp_mass(samples: Mapping[str, np.ndarray]) -> Plot:
@@ -62,6 +59,5 @@ def chirp_mass(samples: Mapping[str, np.ndarray]) -> Plot:
 
 
 def sky(samples: Mapping[str, np.ndarray], burst_samples: np.ndarray) -> Plot:
-    shown = samples[ANY_INCLINATION][:SHOWN_SAMPLES]
-    found = to_vectors(shown["ra_deg"], shown["dec_deg"])
+    found = directions_of(samples[ANY_INCLINATION][:SHOWN_SAMPLES])
     return sky_scatter({"The burst alone": (burst_samples[:2000], 2, GREY), "With the event": (found, 5, BLUE)})

@@ -9,7 +9,7 @@ from typing import Any
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET
 
 
-def rounded(spread: Mapping[str, Any], most_digits: int = 5) -> tuple[str, str, str]:
+def rounded(spread: Mapping[str, Any]) -> tuple[str, str, str]:
     """The median and the ends, to about a tenth of the interval's width.
 
     >>> rounded({"median": 1.19771, "interval_90": [1.19748, 1.19803]})
@@ -18,7 +18,7 @@ def rounded(spread: Mapping[str, Any], most_digits: int = 5) -> tuple[str, str, 
     ('41', '25', '50')
     """
     low, high = spread["interval_90"]
-    digits = min(max(math.ceil(-math.log10(max(high - low, 1e-9) / 4)), 0), most_digits)
+    digits = min(max(math.ceil(-math.log10(max(high - low, 1e-9) / 4)), 0), 5)
     return f"{spread['median']:.{digits}f}", f"{low:.{digits}f}", f"{high:.{digits}f}"
 
 

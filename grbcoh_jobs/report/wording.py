@@ -7,11 +7,7 @@ from typing import Any
 
 from grbcoh_jobs.background.verdict import CANDIDATE, SIGNIFICANT, SIGNIFICANT_P
 from grbcoh_jobs.settings import SearchSettings
-
-OFF_SOURCE_DISTANCES = (
-    "the exclusion distances are those of off-source noise, and count neither the noise's level nor gates at the "
-    "burst, since the run has no injections.ladders"
-)
+from grbcoh_jobs.store.migrations import earlier_worth
 
 
 def utc(gps: float) -> str:
@@ -98,35 +94,28 @@ def describe_p_value(result: Mapping[str, Any]) -> str:
         "{:.2g} to {:.2g}".format(*result[f"p_interval_{kind}"]) for kind in ("jeffreys", "correlated")
     )
     interval = jeffreys if jeffreys == correlated else f"Jeffreys {jeffreys}, allowing for shared data {correlated}"
-    worth = ""
-    if ifo := result.get("depth_limited_by"):
+    worth = earlier_worth(result)
+    if ifo := result["depth_limited_by"]:
         worth = f", worth {result['effective_trials']:,.0f} since the event rests mostly on {ifo}"
-    elif result["p_is_upper_limit"] and round(result["p_value"] * result["trials"], 3) > 1:  # stored by format 2
-        worth = f", worth {result['effective_trials']:,.0f} since they share data"
     counts = f"{result['louder_trials']:,} of {result['trials']:,} trials as loud{worth}"
     return f"{short_p_value(result)} ({counts}; 95%: {interval})"
 
 
 def describe_distance(exclusion: Mapping[str, Any], level: str) -> str:
-    """The best estimate. Results of format 1 lack the keys that are read with ``get``."""
+    """The best estimate."""
     if exclusion["mpc"][level] is None:
         return f"not determined: {exclusion['not_determined'][level]}"
     nearest, farthest = (end and f"{end:.1f}" for end in exclusion["interval_mpc"][level])
     band = f"{nearest or 0} to {farthest or 'beyond the injections'}"
-    start_mpc = exclusion.get("holds_from_mpc", {}).get(level)
+    start_mpc = exclusion["holds_from_mpc"][level]
     too_near = f"; not within {start_mpc:.1f} Mpc, where signals are too loud for the tests" if start_mpc else ""
     return f"{exclusion['mpc'][level]:.1f} Mpc (95% band: {band}{too_near})"
 
 
 def describe_limit(exclusion: Mapping[str, Any], level: str) -> str:
     """The best estimate, and the conservative distance that is the one to publish."""
-    if exclusion["mpc"][level] is None or "conservative_mpc" not in exclusion:
+    if exclusion["mpc"][level] is None or not exclusion["conservative_mpc"]:
         return describe_distance(exclusion, level)
     if (limit_mpc := exclusion["conservative_mpc"][level]) is None:
         return f"{describe_distance(exclusion, level)}; a conservative one, to quote, needs more injections"
     return f"{describe_distance(exclusion, level)}; quote the conservative {limit_mpc:.1f} Mpc"
-
-
-def result_warnings(planned: Sequence[str], result: Mapping[str, Any]) -> list[str]:
-    """The planner's, and those that only an open box can give."""
-    return list(result.get("warnings", planned))

@@ -28,23 +28,14 @@ def workflow(counts: Mapping[str, int], edges: Sequence[Sequence[str]]) -> Plot:
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-1, 1.4), ylim=(len(rows) - 0.4, -0.6))
     axes.set_axis_off()
     for kind, row in rows.items():
-        axes.text(
-            -0.05,
-            row,
-            f"{kind} ({counts[kind]:,})",
-            ha="right",
-            va="center",
-            bbox={"boxstyle": "round", "fc": "#eaf3f9", "ec": BLUE},
-        )
+        box = {"boxstyle": "round", "fc": "#eaf3f9", "ec": BLUE}
+        axes.text(-0.05, row, f"{kind} ({counts[kind]:,})", ha="right", va="center", bbox=box)
     turn = np.linspace(0, np.pi, 40)
     for parent, child in edges:
         if not any(parent in ancestors[other] for other in parents[child]):  # else a longer path implies it
             start, end = rows[parent] + 0.12, rows[child] - 0.12
-            axes.plot(
-                0.03 + np.sqrt((end - start) / len(rows)) * np.sin(turn),
-                start + (end - start) * (1 - np.cos(turn)) / 2,
-                color=GREY,
-                lw=1,
-            )
+            across = 0.03 + np.sqrt((end - start) / len(rows)) * np.sin(turn)
+            down = start + (end - start) * (1 - np.cos(turn)) / 2
+            axes.plot(across, down, color=GREY, lw=1)
             axes.plot(0.02, end, "<", color=GREY, ms=5)
     return Plot(figure, {"edges": {"parent": [edge[0] for edge in edges], "child": [edge[1] for edge in edges]}})

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Timeline
+from grbcoh_jobs.store.analysis import Timeline
 from grbcoh_jobs.strain.loud_noise import HOP_S
 
 # A moment is deaf if the range is below this share of the usual one; the window if this share of it is.
@@ -14,6 +14,7 @@ DEAF_RANGE, DEAF_SHARE = 0.05, 0.9
 
 
 def window_times_gps(timeline: Timeline) -> np.ndarray:
+    """The middles of the on-source window's short steps, shaped (moment,)."""
     return timeline.on_source_start_gps + (np.arange(round(timeline.trial_s / HOP_S)) + 0.5) * HOP_S
 
 

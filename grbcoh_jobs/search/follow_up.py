@@ -61,10 +61,10 @@ def follow_up(
         for each, by in zip(whitened, slid_s, strict=True)
     ]
     window = Trials.single(arrival_gps[0] - 1, 2, len(whitened))
-    filters = next(search.filter_bank(lined_up, window, template)).filters
+    filtered = next(search.filter_bank(lined_up, window, template))
     in_window_s = arrival_gps - slid_s - window.start_gps - search.central_delays_s
-    for index, (detector, series) in enumerate(zip(filters, whitened, strict=True)):
+    for index, series in enumerate(whitened):
         samples = np.round((in_window_s[index] + SNR_TIMES_S) * search.settings.trigger_rate_hz)
-        record["snr"][index] = np.abs(detector.snr_at(np.zeros(1), samples))
+        record["snr"][index] = np.abs(filtered.snr_at(index, 0, samples))
         record["energy"][index] = constant_q_energy(series, arrival_gps[index], map_frequencies_hz(search.settings))
     return record

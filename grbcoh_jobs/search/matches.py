@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache, partial
 
 import numpy as np
 
-from grbcoh_jobs import kernels
-from grbcoh_jobs.kernels.layouts import UPSAMPLING
-from grbcoh_jobs.search.filter import ReferenceFilter
-from grbcoh_jobs.search.harmonics import sightings
-from grbcoh_jobs.search.references import GroupedBank
-from grbcoh_jobs.search.scan import CELLS_PER_S, Blocks, ScanTables, Slabs
-from grbcoh_jobs.search.series import Places, SeriesTables, TemplateSeries, Workspace
+from grbcoh_jobs.kernels import C
+from grbcoh_jobs.search.filtering.filters import Filters, NoiseTables
+from grbcoh_jobs.search.filtering.references import GroupedBank
+from grbcoh_jobs.search.filtering.series import Places
+from grbcoh_jobs.search.prefilter.scan import BlockLayout, Scanner
+from grbcoh_jobs.search.ranking.harmonics import best_orientations
+from grbcoh_jobs.search.ranking.peaks import CELLS_PER_S
 from grbcoh_jobs.search.trials import Stretches, Trials
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener
@@ -31,60 +30,56 @@ class SignalMatcher:
     """In one detector's noise. Windows are in that detector's own time."""
 
     def __init__(self, whitener: Whitener) -> None:
-        self._whitener, self._workspace = whitener, Workspace(whitener.rate_hz // 2)
-        self._series_tables = cache(partial(SeriesTables, whiteners=[whitener]))
-        self._scan_tables = cache(lambda band, length_s: ScanTables(band, self._series_tables(band).power, length_s))
+        self._noise = NoiseTables([whitener])
 
-    def _scanned_powers(self, references: ReferenceFilter, bank: GroupedBank) -> Iterator[np.ndarray]:
-        stretches = references.stretches
-        blocks = Blocks(stretches, Slabs.covering(0, round(stretches.duration_s * CELLS_PER_S), 0), FULL_SCALE)
-        scratch = blocks.maps(1)
+    def _scanned_powers(self, filters: Filters, bank: GroupedBank) -> Iterator[np.ndarray]:
+        """Each template's greatest squared SNR, roughly; a batch (template,) at a time."""
+        cells = range(round(filters.stretches.duration_s * CELLS_PER_S))
+        scanner = Scanner(filters.stretches, BlockLayout.covering(cells, 0), FULL_SCALE)
+        scratch = scanner.maps(1)
         for group in bank.groups:
-            references.run(group.reference)
-            blocks.load(references, self._scan_tables(group.reference.band, blocks.slabs.length_s))
-            for first in range(0, len(group), BATCH):
-                scanned = blocks.ratios(group[first : first + BATCH])
+            filters.load(group.reference)
+            scanner.load(filters)
+            for scanned in map(scanner.ratios, group.batches(BATCH)):
                 loudest = np.empty(len(scanned.ratios), np.float32)
-                kernels.scan_loudest(
-                    blocks.layout, len(loudest), scanned.ratios, scanned.midpoint_gains, scratch, loudest
-                )
+                C.scan_loudest(scanner.layout, len(loudest), scanned.ratios, scanned.midpoint_gains, scratch, loudest)
                 yield loudest * scanned.power_scale[:, 0] * scanned.squared_match[:, 0]
 
-    def _promising(self, references: ReferenceFilter, bank: GroupedBank) -> GroupedBank:
+    def _promising(self, filters: Filters, bank: GroupedBank) -> GroupedBank:
         large = [group for group in bank.groups if len(group) >= LARGE_GROUP]
         if len(large) < 2:
             return bank
         thinned = [group[np.arange(0, len(group), THINNING)] for group in large]
-        powers = np.concatenate([*self._scanned_powers(references, GroupedBank(thinned))])
+        powers = np.concatenate([*self._scanned_powers(filters, GroupedBank(thinned))])
         best = np.maximum.reduceat(powers, np.cumsum([0, *map(len, thinned[:-1])]))
         dropped = {group.reference for group, power in zip(large, best, strict=True) if power < NEAR_POWER * best.max()}
         return GroupedBank([group for group in bank.groups if group.reference not in dropped])
 
-    def _exact_snrs(self, references: ReferenceFilter, bank: GroupedBank) -> Iterator[np.ndarray]:
-        lags = np.arange(round(references.stretches.duration_s * references.rate_hz * UPSAMPLING))
+    def _exact_snrs(self, filters: Filters, bank: GroupedBank) -> Iterator[np.ndarray]:
+        """Each template's greatest SNR; a group (template,) at a time."""
+        lags = np.arange(round(filters.stretches.duration_s * filters.references.rate_hz * C.UPSAMPLING))
         for group in bank.groups:
-            references.run(group.reference)
-            self._workspace.forget_series()
-            series = TemplateSeries(group, references, self._series_tables(group.reference.band), self._workspace)
+            filters.load(group.reference)
+            series = filters.series(group)
             at_start = np.zeros((len(group), 1), int)
             rows = np.arange(len(group))
             snrs = np.abs(series.snr_before(Places(rows, at_start, at_start + len(lags)), lags))
             if group.precesses:
                 at_peaks = Places(rows, at_start, len(lags) - snrs.argmax(axis=2))
-                yield np.sqrt(sightings(series, at_peaks, at_start + 1.0, at_start)["power"])
+                yield np.sqrt(best_orientations(series, at_peaks, at_start + 1.0, at_start, 0)["power"])
             else:
                 yield snrs.max(axis=(1, 2))
 
-    def _best_of(self, references: ReferenceFilter, bank: GroupedBank, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _best_of(self, filters: Filters, bank: GroupedBank, count: int) -> tuple[np.ndarray, np.ndarray]:
         def top(scores: Iterator[np.ndarray], number: int) -> tuple[np.ndarray, np.ndarray]:
             joined = np.concatenate([np.zeros(0), *scores])
             order = np.argsort(-joined, kind="stable")[:number]
             return bank.templates[order], joined[order]
 
         if len(bank.templates) > SECOND_LOOKS * count:
-            bank = self._promising(references, bank)
-            bank = bank.only(top(self._scanned_powers(references, bank), SECOND_LOOKS * count)[0])
-        return top(self._exact_snrs(references, bank), count)
+            bank = self._promising(filters, bank)
+            bank = bank.only(top(self._scanned_powers(filters, bank), SECOND_LOOKS * count)[0])
+        return top(self._exact_snrs(filters, bank), count)
 
     def best(self, whitened: TimeSeries, window: Trials, bank: GroupedBank, count: int) -> np.ndarray:
         """The templates with the greatest SNR in the window, best first.
@@ -92,9 +87,9 @@ class SignalMatcher:
         Precessing ones pay for their freedom, so they come only if they beat all that are aligned, and in turn with
         those.
         """
-        references = ReferenceFilter(Stretches.of([([whitened], window)]), [self._whitener], np.zeros(1))
+        filters = Filters(Stretches.of([([whitened], window)]), self._noise, np.zeros(1))
         (aligned, aligned_snrs), (precessing, snrs) = (
-            self._best_of(references, GroupedBank([each for each in bank.groups if each.precesses == kind]), count)
+            self._best_of(filters, GroupedBank([each for each in bank.groups if each.precesses == kind]), count)
             for kind in (False, True)
         )
         if not (len(precessing) and len(aligned)):

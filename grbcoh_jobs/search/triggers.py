@@ -50,32 +50,23 @@ def trigger_dtype(detectors: int) -> np.dtype:
 
 def describe_trigger(trigger: np.void, ifos: Sequence[str]) -> dict[str, Any]:
     """A surviving trigger, for JSON. One that was not ranked by its odds has none."""
-    hidden = ("cut", *(() if "log_odds" in (trigger.dtype.names or ()) and trigger["log_odds"] else ODDS_FIELDS))
+    hidden = ("cut", *(() if trigger["log_odds"] else ODDS_FIELDS))
     values = {name: trigger[name].tolist() for name in trigger.dtype.names or () if name not in hidden}
     by_detector = {name: dict(zip(ifos, each, strict=True)) for name, each in values.items() if isinstance(each, list)}
     return values | by_detector | {"polarization": POLARIZATIONS[trigger["polarization"]]}
-
-
-def ranked_by(triggers: np.ndarray, by: str = "statistic") -> np.ndarray:
-    """A column; by default what the triggers are ranked by, also for records that have only a re-weighted SNR."""
-    if by != "statistic":
-        return triggers[by]
-    if by not in (triggers.dtype.names or ()):
-        return triggers["reweighted_snr"]
-    return np.where(triggers["log_odds"] != 0, triggers[by], triggers["reweighted_snr"])
 
 
 def outranks(challengers: np.ndarray, holders: np.ndarray, by: str = "statistic") -> np.ndarray:
     """Louder, with ties going to the lower template and then the earlier time, however the bank was split."""
     earlier = (challengers["template"] == holders["template"]) & (challengers["gps"] < holders["gps"])
     wins_tie = (challengers["template"] < holders["template"]) | earlier
-    theirs, held = ranked_by(challengers, by), ranked_by(holders, by)
+    theirs, held = challengers[by], holders[by]
     return (theirs > held) | ((theirs == held) & wins_tie)
 
 
 def loudest_in_each_row(rows: np.ndarray, triggers: np.ndarray, by: str = "statistic") -> np.ndarray:
     """Indices of the triggers that outrank all others of their trial."""
-    order = np.lexsort((triggers["gps"], triggers["template"], -ranked_by(triggers, by), rows))
+    order = np.lexsort((triggers["gps"], triggers["template"], -triggers[by], rows))
     return order[np.unique(rows[order], return_index=True)[1]]
 
 

@@ -11,6 +11,10 @@ def to_vectors(ra_deg: ArrayLike, dec_deg: ArrayLike) -> np.ndarray:
     return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
 
 
+def directions_of(records: np.ndarray | np.void) -> np.ndarray:
+    return to_vectors(records["ra_deg"], records["dec_deg"])
+
+
 def to_ra_dec_deg(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))

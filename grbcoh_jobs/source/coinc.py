@@ -10,12 +10,13 @@ import lal
 import numpy as np
 from igwn_ligolw import ligolw, lsctables
 
-from grbcoh_jobs import __version__, paths
-from grbcoh_jobs.analysis import Analysis
+from grbcoh_jobs import __version__
 from grbcoh_jobs.bank.templates import symmetric_mass_ratio
 from grbcoh_jobs.source.binaries import masses_of
 from grbcoh_jobs.source.overlaps import CELLS_PER_HZ
 from grbcoh_jobs.source.posterior import BestFit
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.series import STRAIN_UNIT
 
 try:

@@ -74,8 +74,7 @@ class Overlaps:
         # One call for all, since the model's phase counts from the first frequency.
         joined_hz, places = np.unique(np.append(self.knots_hz, hz), return_inverse=True)
         phases = np.exp(1j * np.angle(spectra(reference[None], joined_hz)[0]))
-        at_knots, at_bins = np.split((phases * inspiral_amplitude(joined_hz))[places], [KNOTS])
-        self._reference = at_knots
+        self._reference, at_bins = np.split((phases * inspiral_amplitude(joined_hz))[places], [KNOTS])
         leads_s = np.angle(at_bins[1:] * at_bins[:-1].conj()) * length_s / (2 * np.pi)
         track_gps = gps + 1 - (np.append(leads_s, leads_s[-1]) + 1) % length_s
         levelled = np.array(

@@ -91,10 +91,10 @@ class SightlineSampler:
         products, norms = np.sum(heard.conj() * snrs[:, None], axis=-1), np.sum(np.abs(heard) ** 2, axis=-1)
         log_likelihoods = log_marginal(products, norms)
         log_weights = log_weights[:, None] + TEMPERING * log_likelihoods
-        place, view = np.divmod(resampled(log_weights.ravel(), KEPT, rng), ORIENTATIONS)
-        inclinations_rad = np.arccos(cosines[place, view, 0])
+        place, angle = np.divmod(resampled(log_weights.ravel(), KEPT, rng), ORIENTATIONS)
+        inclinations_rad = np.arccos(cosines[place, angle, 0])
         found = Sightlines(
-            directions[place], times_s[place], inclinations_rad, gains[place, view], log_likelihoods[place, view]
+            directions[place], times_s[place], inclinations_rad, gains[place, angle], log_likelihoods[place, angle]
         )
         by_place = np.bincount(np.unique(times_s, return_inverse=True)[1], normalised(log_weights).sum(axis=1))
         return found, float(np.logaddexp.reduce(log_weights.ravel())), effective_count(by_place)

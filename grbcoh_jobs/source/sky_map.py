@@ -18,7 +18,7 @@ from grbcoh_jobs.source.sightlines import Localisation
 POINTS, MOST_IN_A_PIXEL, DEEPEST_ORDER, SMOOTHING_NEIGHBOUR = 400_000, 200, 16, 24
 
 
-def _pixels(directions: np.ndarray) -> np.ndarray:
+def deepest_pixels(directions: np.ndarray) -> np.ndarray:
     return lonlat_to_healpix(*(to_ra_dec_deg(directions) * units.deg), 2**DEEPEST_ORDER, order="nested")
 
 
@@ -33,7 +33,7 @@ class SkyMap:
     @classmethod
     def of(cls, directions: np.ndarray) -> SkyMap:
         smoothed = Localisation(directions, SMOOTHING_NEIGHBOUR).draw(POINTS, np.random.default_rng(0))
-        deepest, pixels, parts = np.sort(_pixels(smoothed)), np.arange(12), []
+        deepest, pixels, parts = np.sort(deepest_pixels(smoothed)), np.arange(12), []
         for order in range(DEEPEST_ORDER + 1):
             firsts, ends = np.searchsorted(deepest, np.array([pixels, pixels + 1]) << 2 * (DEEPEST_ORDER - order))
             is_done = (ends - firsts <= MOST_IN_A_PIXEL) | (order == DEEPEST_ORDER)
@@ -46,24 +46,18 @@ class SkyMap:
         return np.pi / 3 / 4.0**self.orders
 
     @property
-    def _levels(self) -> np.ndarray:
+    def levels(self) -> np.ndarray:
         """For each pixel, the probability of all that are at least as dense."""
         order, levels = np.argsort(-self.probabilities / self._areas_sr, kind="stable"), np.zeros(len(self.orders))
         levels[order] = np.cumsum(self.probabilities[order])
         return levels
 
     def area_deg2(self, level: float) -> float:
-        return float(self._areas_sr[self._levels <= level].sum() * np.degrees(1) ** 2)
-
-    def levels_at(self, directions: np.ndarray) -> np.ndarray:
-        """The probability of the smallest region that holds each."""
-        firsts = self.indices << 2 * (DEEPEST_ORDER - self.orders)
-        order = np.argsort(firsts)
-        return self._levels[order[np.searchsorted(firsts[order], _pixels(directions), "right") - 1]]
+        return float(self._areas_sr[self.levels <= level].sum() * np.degrees(1) ** 2)
 
     @property
     def peak_deg(self) -> tuple[float, float]:
-        best = np.argmin(self._levels)
+        best = np.argmin(self.levels)
         ra, dec = healpix_to_lonlat(self.indices[best], 2 ** self.orders[best], order="nested")
         return float(ra.deg), float(dec.deg)
 

@@ -7,22 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Analysis
 from grbcoh_jobs.background.verdict import NONE, verdict_of
 from grbcoh_jobs.injections.cosmology import redshift
+from grbcoh_jobs.store.analysis import Analysis
 
 ANY_INCLINATION, JET = "any_inclination", "jet"
 FEWEST_INDEPENDENT_SAMPLES, LEAST_SHARE_IN_JET = 50, 0.05
-
-
-def is_significant(result: Mapping[str, Any], p_below: float) -> bool:
-    """Whether the event gets a posterior, as a candidate does too.
-
-    >>> lone = {"event": {"statistic": 20}, "p_value": None, "louder_trials": 0}
-    >>> is_significant(lone, 0.01), is_significant(lone | {"p_value": 0.02, "louder_trials": 3}, 0.01)
-    (True, False)
-    """
-    return verdict_of(result, p_below) != NONE
 
 
 def _spread(values: np.ndarray) -> dict[str, Any]:
@@ -42,7 +32,7 @@ def summarise(samples: Mapping[str, np.ndarray], independent_samples: float, ana
     share_in_jet = float(np.mean(viewing_angles_deg(free) <= angle_deg))
     if share_in_jet < LEAST_SHARE_IN_JET:
         warnings.append(
-            f"the data leave only {share_in_jet:.1%} for a view within {angle_deg:g}° of the orbit's axis; "
+            f"the data leave only {share_in_jet:.1%} for a line of sight within {angle_deg:g}° of the orbit's axis; "
             "do not quote the jet's distance"
         )
     if independent_samples < FEWEST_INDEPENDENT_SAMPLES:
@@ -73,7 +63,7 @@ def summarise(samples: Mapping[str, np.ndarray], independent_samples: float, ana
 def with_source(result: Mapping[str, Any], stored: Mapping[str, Any] | None, analysis: Analysis) -> dict[str, Any]:
     """A result with its ``source``, if the event is a candidate or significant. ``stored`` is the node's file."""
     p_below, warnings = analysis.settings.source.p_below, list(result.get("warnings", analysis.warnings))
-    if not (stored and is_significant(result, p_below)):
+    if not stored or verdict_of(result, p_below) == NONE:
         return {**result, "source": None}
     warnings += stored["source"]["warnings"] if stored["source"] else [f"there is no posterior: {stored['why_not']}"]
     if result["p_value"] is None or result["p_value"] > p_below:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grbcoh_jobs.analysis import Timeline
 from grbcoh_jobs.errors import NotAnalysable
 from grbcoh_jobs.settings import Ifo, Settings
-from grbcoh_jobs.strain.bandpass import Reader, band_pass, edge_s
+from grbcoh_jobs.store.analysis import Timeline
+from grbcoh_jobs.strain.bandpass import edge_s
 from grbcoh_jobs.strain.series import FADE_S, Hole, TimeSeries
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener, median_psd, out_of_sample_scale, welch_segments
 
@@ -62,10 +62,6 @@ def psd_layout(timeline: Timeline, ifo: Ifo, settings: Settings) -> PsdLayout:
     return PsdLayout(segment_s, welch_segments(span, segment_s, []), includes_on_source=True)
 
 
-def band_passed_strain(read: Reader, timeline: Timeline, settings: Settings) -> TimeSeries:
-    return band_pass(read, *conditioned_span(timeline, settings), settings.search).faded()
-
-
 def erase_on_source(series: TimeSeries, timeline: Timeline) -> None:
     """Zero, in place, all of the on-source and its buffer that no off-source template reaches into.
 
@@ -81,7 +77,7 @@ def erase_on_source(series: TimeSeries, timeline: Timeline) -> None:
 def estimate_noise(strain: TimeSeries, timeline: Timeline, ifo: Ifo, settings: Settings) -> NoiseModel:
     layout, band_hz = psd_layout(timeline, ifo, settings), settings.search.band_hz
     psd = median_psd(strain, layout.segment_s, layout.starts_gps)
-    if not np.all(psd[int(band_hz[0] * layout.segment_s) : int(band_hz[1] * layout.segment_s)] > 0):
+    if not np.all(psd[settings.search.band_bins(layout.segment_s)] > 0):
         raise NotAnalysable(f"{ifo} has no noise in the band: its strain is mostly zeros; leave it out with --ifos")
     filter_s = min(settings.conditioning.whitening_filter_s, layout.segment_s)
     psd_data_s = len(layout.starts_gps) * layout.segment_s / 2

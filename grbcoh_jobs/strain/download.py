@@ -6,50 +6,40 @@ import fcntl
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from email.utils import parsedate_to_datetime
 from http.client import responses
 from pathlib import Path
-from time import sleep, time
+from time import sleep
 from typing import TypeVar
 from urllib.parse import urlsplit
 
 import requests
+from urllib3 import Retry
+from urllib3.exceptions import InvalidHeader
 
 from grbcoh_jobs.errors import GrbcohError
 from grbcoh_jobs.settings import ServiceSettings
 
 ResultT = TypeVar("ResultT")
-FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 60.0
-NOTICED_PAUSE_S = 5
-USUAL_PATIENCE_S = ServiceSettings().throttle_patience_s
+FIRST_PAUSE_S, NOTICED_PAUSE_S = 1.0, 5
 PIECE_BYTES = 2**16
-_WORTH_RETRYING = (408, 416, 429)
-
-
-def _asked_pause_s(reply: requests.Response) -> float | None:
-    """``Retry-After`` is seconds, or a date by the server's own clock."""
-    asked, now = reply.headers.get("Retry-After", "").strip(), reply.headers.get("Date")
-    with suppress(ValueError):
-        if asked.replace(".", "", 1).isdecimal():
-            return float(asked)
-        return parsedate_to_datetime(asked).timestamp() - (parsedate_to_datetime(now).timestamp() if now else time())
-    return None
+_WORTH_RETRYING = (408, 416, *range(500, 600))
 
 
 def when_unthrottled(request: Callable[[], ResultT], patience_s: float) -> ResultT:
-    """Wait as long as a server asks. That is no failure, and so uses up no retry."""
-    waited_s, default_s = 0.0, FIRST_PAUSE_S
+    """Wait as long as a server asks. That is no failure, and so uses up no retry; urllib3 has no limit in seconds."""
+    retry, waited_s = Retry(total=None, backoff_factor=FIRST_PAUSE_S), 0.0
     while True:
         try:
             return request()
         except requests.HTTPError as error:
-            reply = error.response
-            asked_s, host = _asked_pause_s(reply), urlsplit(reply.url).netloc
+            reply, asked_s = error.response, None
+            with suppress(InvalidHeader):
+                asked_s = retry.get_retry_after(reply.raw)
             if reply.status_code != 429 and (reply.status_code != 503 or asked_s is None):
                 raise
-            pause_s = default_s if asked_s is None else max(asked_s, FIRST_PAUSE_S)
-            waited_s, default_s = waited_s + pause_s, min(2 * default_s, LONGEST_PAUSE_S)
-            if waited_s > patience_s:
+            retry, host = retry.increment(), urlsplit(reply.url).netloc
+            pause_s = max(asked_s or retry.get_backoff_time(), FIRST_PAUSE_S)
+            if (waited_s := waited_s + pause_s) > patience_s:
                 raise GrbcohError(
                     f"{host} is throttling requests ({reply.status_code}), for {waited_s:.0f} s or more; "
                     f"try again later, or raise services.throttle_patience_s from {patience_s:g}"
@@ -60,10 +50,8 @@ def when_unthrottled(request: Callable[[], ResultT], patience_s: float) -> Resul
 
 
 def _cause(error: requests.RequestException) -> str:
-    if error.response is not None and error.response.status_code >= 400:
-        return (
-            f"the server answered {error.response.status_code} {responses.get(error.response.status_code, '')}".strip()
-        )
+    if error.response is not None and (status := error.response.status_code) >= 400:
+        return f"the server answered {status} {responses.get(status, '')}".strip()
     causes: dict[type, str] = {
         requests.exceptions.SSLError: "its certificate is not trusted",
         requests.exceptions.ProxyError: "the proxy does not let it through",
@@ -75,19 +63,17 @@ def _cause(error: requests.RequestException) -> str:
     return next((cause for kind, cause in causes.items() if isinstance(error, kind)), "its reply broke off")
 
 
-def with_retries(
-    what: str, request: Callable[[], ResultT], retries: int, throttle_patience_s: float = USUAL_PATIENCE_S
-) -> ResultT:
-    """Try a request until it works, pausing longer each time. A refusal is final."""
-    for attempt in range(retries + 1):
+def with_retries(what: str, request: Callable[[], ResultT], services: ServiceSettings) -> ResultT:
+    """urllib3's policy, around a whole call. On a session it would miss a body that breaks off, and dqsegdb2."""
+    retry = Retry(services.retries, status_forcelist=_WORTH_RETRYING, backoff_factor=FIRST_PAUSE_S)
+    while True:
         try:
-            return when_unthrottled(request, throttle_patience_s)
+            return when_unthrottled(request, services.throttle_patience_s)
         except requests.RequestException as error:
-            status = 500 if error.response is None else error.response.status_code
-            if attempt == retries or (status < 500 and status not in _WORTH_RETRYING):
+            is_refused = error.response is not None and not retry.is_retry("GET", error.response.status_code)
+            if is_refused or not retry.total:
                 raise GrbcohError(f"{what} failed ({_cause(error)}); check the server and try again") from error
-            sleep(FIRST_PAUSE_S * 2**attempt)
-    raise ValueError("retries is negative")
+            (retry := retry.increment()).sleep()
 
 
 def _append_rest(url: str, partial: Path, timeout_s: float) -> None:
@@ -110,10 +96,5 @@ def download(url: str, target: Path, services: ServiceSettings) -> None:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not target.exists():
             partial.touch()
-            with_retries(
-                f"downloading {url}",
-                lambda: _append_rest(url, partial, services.timeout_s),
-                services.retries,
-                services.throttle_patience_s,
-            )
+            with_retries(f"downloading {url}", lambda: _append_rest(url, partial, services.timeout_s), services)
             partial.replace(target)

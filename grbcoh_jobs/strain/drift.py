@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft, real_fft
 from grbcoh_jobs.strain.pixels import power_of, to_pixels
-from grbcoh_jobs.strain.series import TimeSeries, padded_slice
+from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener
 
 CELLS_PER_S = 2
-BLOCK_S, BLOCK_PAD_S = 64, 4
+BLOCK_S = 64
 # A cell this far from its neighbours' median holds a transient, a gate or no data, and says nothing of the level.
 OUTLIER_FACTOR = 2.0
 EMPTY_POWER = 0.02
@@ -21,25 +20,13 @@ LOUD_PIXEL, LOUD_NEIGHBOURS = 8, 2
 QUIET_MEAN, NEGLIGIBLE_WEIGHT = 0.995, 0.01
 
 
-def _cell_powers(whitened: TimeSeries, whitener: Whitener) -> np.ndarray:
-    """Power in the band that inspirals are heard in, weighted as they weigh it; 1 in noise that fits the PSD."""
-    size, rate_hz = BLOCK_S * whitened.rate_hz // 2, whitened.rate_hz
-    weight = np.maximum(np.arange(size) / BLOCK_S, 1) ** (-7 / 6) * whitener.inverse_asd(BLOCK_S)[:size]
-    weight = (weight / np.sqrt(2 * size * np.sum(weight**2))).astype(np.float32)
-    fft, filtered, powers = inverse_fft(size), aligned_zeros(size), []
-    for first in range(0, len(whitened.samples), (BLOCK_S - 2 * BLOCK_PAD_S) * rate_hz):
-        block = padded_slice(whitened.samples, first - BLOCK_PAD_S * rate_hz, 2 * size)
-        fft(np.multiply(real_fft(block)[:size], weight, out=filtered))
-        cells = np.mean(np.abs(filtered.reshape(BLOCK_S * CELLS_PER_S, -1)) ** 2, axis=1, dtype=float)
-        powers.append(cells[BLOCK_PAD_S * CELLS_PER_S : -BLOCK_PAD_S * CELLS_PER_S])
-    return np.concatenate(powers)[: len(whitened.samples) * CELLS_PER_S // rate_hz]
-
-
 def quiet_cell_powers(whitened: TimeSeries, whitener: Whitener) -> np.ndarray:
-    """The same without the loud pixels: a chirp has only a few at any time, however loud it is."""
+    """Power in each cell, weighted as inspirals weigh it; 1 in noise that fits the PSD.
+
+    Loud pixels are left out: a chirp has only a few at any time, however loud it is.
+    """
     size, length_s = whitened.rate_hz // CELLS_PER_S, whitener.length_s
-    response, per_bin = whitener.inverse_asd(length_s) ** 2, CELLS_PER_S * length_s
-    weight = np.maximum(np.arange(len(response)) / length_s, 1) ** (-7 / 3) * response
+    weight, per_bin = whitener.inspiral_weights(length_s), CELLS_PER_S * length_s
     weight = np.pad(weight, (per_bin // 2, 0))[: size // 2 * per_bin].reshape(-1, per_bin).sum(axis=1)
     below = np.cumsum(weight) / weight.sum()
     band = slice(*np.searchsorted(below, [NEGLIGIBLE_WEIGHT, 1 - NEGLIGIBLE_WEIGHT]) + 1)
@@ -57,9 +44,9 @@ def quiet_cell_powers(whitened: TimeSeries, whitener: Whitener) -> np.ndarray:
     return np.concatenate(powers).astype(float) / QUIET_MEAN
 
 
-def noise_variance(whitened: TimeSeries, whitener: Whitener, window_s: int, spares_signals: bool = True) -> np.ndarray:
+def noise_variance(whitened: TimeSeries, whitener: Whitener, window_s: int) -> np.ndarray:
     """The variance that an inspiral's SNR has around each cell, relative to what the PSD predicts."""
-    powers = (quiet_cell_powers if spares_signals else _cell_powers)(whitened, whitener)
+    powers = quiet_cell_powers(whitened, whitener)
     half = window_s * CELLS_PER_S // 2
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(powers, half), 2 * half + 1)
     filled = np.sum(windows > EMPTY_POWER, axis=1)
@@ -69,16 +56,12 @@ def noise_variance(whitened: TimeSeries, whitener: Whitener, window_s: int, spar
     return np.where(count >= FEWEST_CELLS, np.sum(windows, axis=1, where=usable) / np.maximum(count, 1), 1.0)
 
 
-def remove_drift(whitened: TimeSeries, whitener: Whitener, window_s: int, is_coherent: bool = True) -> None:
-    """Rescale whitened strain, in place. Unlike rescaling the SNR, this also suits templates longer than the window.
-
-    Without ``is_coherent``, as in runs of format 1, a loud signal counts as noise and the detectors keep their weights.
-    """
+def remove_drift(whitened: TimeSeries, whitener: Whitener, window_s: int) -> None:
+    """Rescale whitened strain, in place. Unlike rescaling the SNR, this suits templates longer than the window."""
     if not window_s:
         return
-    scale = noise_variance(whitened, whitener, window_s, is_coherent).astype(np.float32) ** -0.5
-    if is_coherent:
-        whitened.weighting.scales = scale
+    scale = noise_variance(whitened, whitener, window_s).astype(np.float32) ** -0.5
+    whitened.weighting.scales = scale
     cells = whitened.samples.reshape(len(scale), -1)
     bounds = np.concatenate([scale[:1], (scale[1:] + scale[:-1]) / 2, scale[-1:]])
     cells *= bounds[:-1, None] + np.diff(bounds)[:, None] * np.linspace(0, 1, cells.shape[1], dtype=np.float32)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from grbcoh_jobs.analysis import StrainFile
-from grbcoh_jobs.errors import BadInput, DamagedFile, GrbcohError, Malformed, faults_as, refusal_means
-from grbcoh_jobs.hdf5 import StoredArray, open_hdf5
+from grbcoh_jobs.errors import BadInput, DamagedFile, GrbcohError, Malformed, cannot_read, refusal_means
+from grbcoh_jobs.store.analysis import StrainFile
+from grbcoh_jobs.store.hdf5 import StoredArray, open_hdf5
 from grbcoh_jobs.strain.series import STRAIN_UNIT, TimeSeries
 
 # The attributes that hold a series' first time and its step, for GWOSC, GWpy and PyCBC.
@@ -24,8 +24,7 @@ SHORTEST_STEP_S = 1e-9
 @contextmanager
 def naming_faults(path: Path | str) -> Iterator[None]:
     """Add a strain file's name, and the mend, to what its reader finds wrong with it."""
-    mend = "give a whole HDF5 or GWF file of strain"
-    with faults_as(lambda cause: BadInput(f"cannot read strain from {path} ({cause}); {mend}")):
+    with cannot_read(f"strain from {path}", "give a whole HDF5 or GWF file of strain"):
         try:
             yield
         except FileNotFoundError:
@@ -110,11 +109,10 @@ def read_part(stretch: StrainFile, start_gps: int, end_gps: int) -> TimeSeries:
 
 def is_whole(stretch: StrainFile, path: Path) -> bool:
     """Whether all of a stretch can be read from the file at ``path``."""
+    stretch = stretch.model_copy(update={"path": str(path)})
     try:
         for first in range(stretch.start_gps, stretch.end_gps, CHECKED_PIECE_S):
-            read_part(
-                stretch.model_copy(update={"path": str(path)}), first, min(first + CHECKED_PIECE_S, stretch.end_gps)
-            )
+            read_part(stretch, first, min(first + CHECKED_PIECE_S, stretch.end_gps))
     except GrbcohError:
         return False
     finally:

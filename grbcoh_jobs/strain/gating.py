@@ -9,7 +9,6 @@ from typing import Protocol
 
 import numpy as np
 
-from grbcoh_jobs.moved import moved_to
 from grbcoh_jobs.settings import ConditioningSettings, Intervals
 from grbcoh_jobs.strain.inpainting import inpaint
 from grbcoh_jobs.strain.loud_noise import find_loud_noise, levelled
@@ -22,9 +21,6 @@ CLUSTER_GAP_S = 0.25
 MAX_PASSES = 40
 # A gate grows over cells of this mean power, across quiet gaps that are no longer than this, and only so far each way.
 GROWTH_CELL_S, GROWTH_POWER, GROWTH_GAP_CELLS, LONGEST_GROWTH_S = 1 / 32, 2.5, 3, 4
-
-
-__getattr__ = moved_to("grbcoh_jobs.bank.chirps")
 
 
 class Recogniser(Protocol):
@@ -120,15 +116,3 @@ def gate(
         _grow_gates(whitened, whitener, chirps, gated)
     whitened.weighting.holes[:] = before + (_as_holes(whitened, gated) if gates else [])
     return whitened.start_gps + np.sort(gates) / whitened.rate_hz
-
-
-def gate_and_whiten(
-    strain: TimeSeries,
-    whitener: Whitener,
-    chirps: Recogniser,
-    settings: ConditioningSettings,
-    given_gates: Intervals = (),
-) -> tuple[TimeSeries, np.ndarray]:
-    """Whitened strain after `gate`, and the GPS times of all gates."""
-    whitened = whitener.whiten(strain)
-    return whitened, gate(whitened, whitener, chirps, settings, given_gates)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from grbcoh_jobs.settings import ConditioningSettings
-from grbcoh_jobs.strain.bursts import ChirpFinder, down_weight_bursts
 from grbcoh_jobs.strain.drift import remove_drift
+from grbcoh_jobs.strain.excess_power import ChirpFinder, down_weight_glitches
 from grbcoh_jobs.strain.loud_noise import find_loud_noise
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener
@@ -15,8 +15,8 @@ def level(gated: TimeSeries, whitener: Whitener, chirps: ChirpFinder, settings: 
     loud = find_loud_noise(gated, whitener)
     for stretch in loud:
         stretch.scale(gated, -0.5)
-    remove_drift(gated, whitener, settings.drift_window_s, settings.coherent_drift)
-    down_weight_bursts(gated, chirps, [stretch.span_gps(gated) for stretch in loud], bool(settings.fit_glitches))
+    remove_drift(gated, whitener, settings.drift_window_s)
+    down_weight_glitches(gated, chirps, [stretch.span_gps(gated) for stretch in loud], bool(settings.fit_glitches))
     for stretch in loud:
         stretch.weight(gated)
 
@@ -26,6 +26,4 @@ def scale_left(out_of_sample_scale: float, settings: ConditioningSettings) -> fl
 
     The strain and the template are both whitened, and each gives half of the excess. Pixels show only the strain's.
     """
-    if not settings.drift_window_s:
-        return out_of_sample_scale
-    return out_of_sample_scale**0.5 if settings.coherent_drift else 1.0
+    return out_of_sample_scale**0.5 if settings.drift_window_s else out_of_sample_scale

@@ -60,9 +60,8 @@ def _bands(whitener: Whitener) -> tuple[list[slice], np.ndarray]:
     heard = np.flatnonzero(response > LEAST_RESPONSE * response.max())
     first, end = heard[0] + 1, heard[-1]
     inner = [edge for edge in (round(hz * FRAME_S) for hz in BAND_EDGES_HZ) if first + 8 <= edge <= end - 8]
-    return [slice(*each) for each in pairwise([first, *inner, end])], np.searchsorted(
-        inner, range(len(response)), "right"
-    )
+    bands = [slice(*each) for each in pairwise([first, *inner, end])]
+    return bands, np.searchsorted(inner, range(len(response)), "right")
 
 
 def _band_powers(whitened: TimeSeries, bands: list[slice]) -> np.ndarray:
@@ -121,8 +120,7 @@ def inspiral_noise_powers(whitened: TimeSeries, whitener: Whitener, gps: np.ndar
     margin_s = round(REACH_FRAMES * HOP_S) + 2
     around = whitened.between(int(gps[0]) - margin_s, int(gps[-1]) + margin_s)
     around.weighting.holes += whitened.weighting.holes
-    response = whitener.inverse_asd(8)[:: round(8 / FRAME_S)]
-    weights = np.maximum(np.arange(len(response)), 1) ** (-7 / 3) * response**2
+    weights = whitener.inspiral_weights(8)[:: round(8 / FRAME_S)]
     powers = np.ones(round((around.end_gps - around.start_gps) / HOP_S) + 1)
     for stretch in find_loud_noise(around, whitener):
         powers[stretch.first_frame :][: len(stretch.powers)] = weights.sum() / np.sum(weights / stretch.powers, axis=1)

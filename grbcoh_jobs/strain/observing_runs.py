@@ -87,10 +87,8 @@ def model_psd(ifo: str, run: ObservingRun, length_s: int, rate_hz: int) -> np.nd
 @lru_cache(maxsize=32)
 def _model_psd(ifo: str, run: ObservingRun, length_s: int, rate_hz: int) -> np.ndarray:
     curves = RUNS[run]
-    name = (
-        "SimNoisePSD"
-        + {"H": curves.ligo, "L": curves.ligo, "V": curves.virgo, "K": curves.kagra, "G": curves.geo}[ifo[0]]
-    )
+    by_site = {"H": curves.ligo, "L": curves.ligo, "V": curves.virgo, "K": curves.kagra, "G": curves.geo}
+    name = f"SimNoisePSD{by_site[ifo[0]]}"
     bins = length_s * rate_hz // 2 + 1
     series = lal.CreateREAL8FrequencySeries("psd", 0, 0, 1 / length_s, lal.DimensionlessUnit, bins + 1)
     if hasattr(lalsimulation, f"{name}Ptr"):

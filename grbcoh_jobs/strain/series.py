@@ -122,9 +122,7 @@ class TimeSeries:
 
     def add(self, other: TimeSeries) -> None:
         """Add, in place, the part of another series of the same rate that overlaps this one."""
-        start_gps, end_gps = max(self.start_gps, other.start_gps), min(self.end_gps, other.end_gps)
-        if start_gps < end_gps:
-            self.samples[self.index(start_gps) : self.index(end_gps)] += other.between(start_gps, end_gps).samples
+        self.add_samples(other.samples, (other.start_gps - self.start_gps) * self.rate_hz)
 
     def add_samples(self, samples: np.ndarray, first: int) -> None:
         """Add, in place, those that fall inside, of samples that start at an index."""

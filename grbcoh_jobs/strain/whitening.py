@@ -93,6 +93,11 @@ class Whitener:
             self._responses[length_s] = np.fft.rfft(centred).real.astype(np.float32)
         return self._responses[length_s]
 
+    def inspiral_weights(self, length_s: int) -> np.ndarray:
+        """An inspiral's squared SNR at each of those frequencies, but for a factor: f^(-7/3) over the PSD."""
+        response = self.inverse_asd(length_s)
+        return np.maximum(np.arange(len(response)) / length_s, 1) ** (-7 / 3) * response**2
+
     @cached_property
     def causal_delays_s(self) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies in Hz, and the group delay there of the quickest causal filter with this response.

@@ -12,16 +12,16 @@ from pathlib import Path
 
 import pycondor
 
-from grbcoh import resources
 from grbcoh.backends import submit_commands
 from grbcoh.backends.layout import BEFORE_TRY, DAG, LOG_FOLDER, OUTBOX, RAISED_MEMORY, SUBMIT_FOLDER
 from grbcoh.graph import Graph, Node
-from grbcoh.sites import Site
-from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis
+from grbcoh.sites import resources
+from grbcoh.sites.site import Site
 from grbcoh_jobs.errors import CHECKPOINT_EXIT_STATUS, BadInput
-from grbcoh_jobs.staging import digest_macro, staged_files
-from grbcoh_jobs.storage import write_text
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.store.staging import digest_macro, staged_files
+from grbcoh_jobs.store.storage import write_text
 
 # Neither DAG nor submit files have an escape that works in every place where a path stands.
 _UNSAFE_IN_PATH = re.compile(r"""[\s\x00-\x1f"'$\\#,;]""")
@@ -68,7 +68,7 @@ def dagman_configuration(site: Site, folder: Path) -> str:
     settings["DAGMAN_USER_LOG_SCAN_INTERVAL"] = 1  # a node takes two scans, one for its script; the default is 5 s
     if any(str(folder).startswith(root) for root in ("/tmp", "/var/tmp", tempfile.gettempdir())):
         settings["DAGMAN_USE_STRICT"] = 0  # DAGMan warns of a node log there, and by default takes a warning as fatal
-    return "".join(f"{key} = {value}\n" for key, value in settings.items())
+    return "\n".join(submit_commands.as_lines(settings)) + "\n"
 
 
 def _safe(words: list[str]) -> list[str]:
@@ -110,11 +110,11 @@ def _submit_lines(nodes: list[Node], analysis: Analysis, site: Site, folder: Pat
     """For all the nodes of one kind."""
     kind, inputs = nodes[0].kind, {name for node in nodes for name in node.inputs}
     memory_mb = resources.memory_mb(kind, analysis, site)
-    disk_mb = resources.disk_mb(kind, analysis, site.model_copy(update={"transfer_files": is_carried}))
+    disk_mb = resources.disk_mb(kind, analysis, site, is_carried)
     if nodes[0].on_submit_host:
         commands = {"transfer_executable": "False", "request_disk": f"{disk_mb}MB", "request_memory": str(memory_mb)}
         commands |= {"getenv": submit_commands.DOWNLOADS_ENVIRONMENT} if kind == "fetch" else {}
-        return [f"{key} = {value}" for key, value in (commands | submit_commands.accounting(site)).items()]
+        return submit_commands.as_lines(commands | submit_commands.accounting(site))
     urls = [url for name, url in urls_of_files(analysis, site).items() if name in inputs]
     raised_mb = f"{memory_mb} * $(memory_factor_$(job_name):1)"
     commands = submit_commands.on_worker(site, raised_mb, disk_mb, "$(node_inputs)" * is_carried, urls)
@@ -125,7 +125,7 @@ def _submit_lines(nodes: list[Node], analysis: Analysis, site: Site, folder: Pat
     return [
         f"include : {folder / RAISED_MEMORY}",
         *(f"include ifexist : {folder / name}" for name in receipts),
-        *(f"{key} = {value}" for key, value in submit_commands.with_own_lines(commands, site).items()),
+        *submit_commands.as_lines(submit_commands.with_own_lines(commands, site)),
     ]
 
 
@@ -163,45 +163,31 @@ def write_dag(graph: Graph, analysis: Analysis, site: Site, folder: Path, stagin
     write_text(
         staging / BEFORE_TRY, f'test "$1" = 0 || exec {python_command(SCRIPTS)} held {shlex.quote(str(folder))} "$2"\n'
     )
-    dag, jobs = (
-        pycondor.Dagman(
-            "workflow", submit=str(submit_folder), extra_lines=[*_dag_lines(graph, analysis, site, folder, carried)]
-        ),
-        {},
+    dag = pycondor.Dagman(
+        "workflow", submit=str(submit_folder), extra_lines=[*_dag_lines(graph, analysis, site, folder, carried)]
     )
-    for node in graph.nodes:
-        if node.kind not in jobs:
-            executable = (
-                submit_commands.installed_job_executable()
-                if node.on_submit_host
-                else submit_commands.worker_executable(site)
-            )
-            jobs[node.kind] = pycondor.Job(
-                node.kind,
-                str(executable),
-                submit=str(submit_folder),
-                output=str(logs),
-                error=str(logs),
-                initialdir=str(folder),
-                universe="local" if node.on_submit_host else submit_commands.universe(site),
-                request_cpus=1,
-                extra_lines=_submit_lines(
-                    [each for each in graph.nodes if each.kind == node.kind],
-                    analysis,
-                    site,
-                    folder,
-                    node.kind in carried,
-                ),
-                dag=dag,
-            )
-        label, *arguments = _safe(
-            [node.name.removeprefix(f"{node.kind}_"), *_arguments(node, site, node.kind in carried)]
+    for kind in dict.fromkeys(node.kind for node in graph.nodes):
+        nodes = [node for node in graph.nodes if node.kind == kind]
+        is_local = nodes[0].on_submit_host
+        job = pycondor.Job(
+            kind,
+            str(submit_commands.installed_job_executable() if is_local else submit_commands.worker_executable(site)),
+            submit=str(submit_folder),
+            output=str(logs),
+            error=str(logs),
+            initialdir=str(folder),
+            universe="local" if is_local else submit_commands.universe(site),
+            request_cpus=1,
+            extra_lines=_submit_lines(nodes, analysis, site, folder, kind in carried),
+            dag=dag,
         )
-        jobs[node.kind].add_arg(" ".join(arguments), name=label)
+        for node in nodes:
+            label, *arguments = _safe([node.name.removeprefix(f"{kind}_"), *_arguments(node, site, kind in carried)])
+            job.add_arg(" ".join(arguments), name=label)
     dag.build(fancyname=False)
 
     Path(dag.submit_file).replace(staging / DAG)
-    for written in (staging / DAG, *(Path(job.submit_file) for job in jobs.values())):
+    for written in (staging / DAG, *(Path(job.submit_file) for job in dag.nodes)):
         # PyCondor defines job_name as itself, which leaves it undefined outside a DAG.
         text = written.read_text().replace("job_name = $(job_name)\n", "")
         write_text(written, text.replace(str(staging), str(folder)) + "\n")

@@ -1,6 +1,6 @@
 """DAGMan's scripts: ``held FOLDER NODE`` before a retry, and ``usage FOLDER NODE`` before a report.
 
-DAGs of format 1 call the first when a job is held.
+Stored DAGs name this module and those words, so they must stay.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from grbcoh.backends.engines import keep_raised_memory
 
 def main(action: str, folder: Path, node: str) -> None:
     if action == "usage":
-        from grbcoh.provenance import record_usage
+        from grbcoh.backends.usage import record_usage
 
         record_usage(folder)
     keep_raised_memory(folder, [node])

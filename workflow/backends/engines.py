@@ -17,14 +17,14 @@ from typing import IO
 from grbcoh.backends.events import condor_jobs
 from grbcoh.backends.layout import DAG, DAG_LOCK, DAGMAN_LOG, LOG_FOLDER, NODES_LOG, RAISED_MEMORY, RUN_LOCK
 from grbcoh_jobs.errors import BadInput, GrbcohError
-from grbcoh_jobs.storage import write_text
+from grbcoh_jobs.store.storage import write_text
 
 # Looking at a lock holds it for an instant.
 LOCK_PATIENCE_S = 0.2
 
 
 def _queued_dagman(folder: Path) -> int | None:
-    cluster, job = [*condor_jobs(folder / DAGMAN_LOG).items(), (None, None)][-2:][0]
+    cluster, job = next(reversed(condor_jobs(folder / DAGMAN_LOG).items()), (None, None))
     return cluster if job and job.state in ("idle", "running", "held") else None
 
 

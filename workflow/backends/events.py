@@ -66,17 +66,15 @@ def record_local(folder: Path, job: Job) -> None:
 
 def last_engine(folder: Path) -> str | None:
     logs = {"dagman": folder / NODES_LOG, "local": folder / LOCAL_EVENTS}
-    return max(
-        (name for name in logs if logs[name].exists()), key=lambda name: logs[name].stat().st_mtime_ns, default=None
-    )
+    changed_ns = {engine: log.stat().st_mtime_ns for engine, log in logs.items() if log.exists()}
+    return max(changed_ns, key=changed_ns.__getitem__, default=None)
 
 
 def last_jobs(folder: Path) -> dict[str, Job]:
     """Each node's last job under the engine that ran last."""
     if last_engine(folder) != "local":
-        return {job.node: job for job in condor_jobs(folder / NODES_LOG).values()} | refused_jobs(
-            folder / DAGMAN_OUTPUT
-        )
+        submitted = {job.node: job for job in condor_jobs(folder / NODES_LOG).values()}
+        return submitted | refused_jobs(folder / DAGMAN_OUTPUT)
     jobs = {}
     for line in (folder / LOCAL_EVENTS).read_text(errors="replace").splitlines():
         with suppress(json.JSONDecodeError):  # a line cut short by a kill

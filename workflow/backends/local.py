@@ -17,11 +17,11 @@ from tqdm import tqdm
 
 from grbcoh.backends.events import Job, record_local
 from grbcoh.backends.layout import LOCAL_EVENTS, last_words, node_log
+from grbcoh.backends.usage import record_usage
 from grbcoh.graph import Graph, Node
-from grbcoh.provenance import record_usage
-from grbcoh.sites import Site
-from grbcoh_jobs.analysis import Analysis
+from grbcoh.sites.site import Site
 from grbcoh_jobs.errors import GrbcohError
+from grbcoh_jobs.store.analysis import Analysis
 
 CHECKPOINT_S = 120
 

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from Pegasus import api
 
-from grbcoh import resources
 from grbcoh.backends import submit_commands
 from grbcoh.backends.layout import PEGASUS_FOLDER
 from grbcoh.graph import Graph, Node
-from grbcoh.sites import Site
-from grbcoh_jobs import paths
-from grbcoh_jobs.analysis import Analysis
+from grbcoh.sites import resources
+from grbcoh.sites.site import Site
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
 
 POOL, SUBMIT_HOST = "condorpool", "local"
 
@@ -36,21 +36,22 @@ def _directory(kind: object, path: Path) -> api.Directory:
     return api.Directory(kind, str(path)).add_file_servers(api.FileServer(path.as_uri(), api.Operation.ALL))
 
 
+def _add_commands(owner: api.Site | api.Job, commands: dict[str, str]) -> None:
+    for key, value in commands.items():
+        owner.add_profiles(api.Namespace.CONDOR, key=key, value=value)
+
+
 def _sites(site: Site, folder: Path) -> api.SiteCatalog:
     """Outputs are staged to the run folder, so `grbcoh status` and `grbcoh open-box` work as for DAGMan."""
     scratch = _directory(api.Directory.SHARED_SCRATCH, folder / PEGASUS_FOLDER / "scratch")
-    local, pool = (
-        api.Site(SUBMIT_HOST).add_directories(scratch, _directory(api.Directory.LOCAL_STORAGE, folder)),
-        api.Site(POOL),
-    )
+    local = api.Site(SUBMIT_HOST).add_directories(scratch, _directory(api.Directory.LOCAL_STORAGE, folder))
+    pool = api.Site(POOL)
     pool.add_pegasus_profile(style="condor", data_configuration="condorio")
-    for each in local, pool:
-        commands = submit_commands.accounting(site)
-        commands = submit_commands.with_own_lines(commands, site) if each is pool else commands
-        if each is pool and site.container_image:  # Pegasus starts the container itself, in the vanilla universe
-            commands["requirements"] = " && ".join(filter(None, [commands.get("requirements"), "HasSingularity"]))
-        for key, value in commands.items():
-            each.add_profiles(api.Namespace.CONDOR, key=key, value=value)
+    commands = submit_commands.with_own_lines(submit_commands.accounting(site), site)
+    if site.container_image:  # Pegasus starts the container itself, in the vanilla universe
+        commands["requirements"] = " && ".join(filter(None, [commands.get("requirements"), "HasSingularity"]))
+    _add_commands(local, submit_commands.accounting(site))
+    _add_commands(pool, commands)
     return api.SiteCatalog().add_sites(local, pool)
 
 
@@ -78,18 +79,15 @@ def _urls(analysis: Analysis) -> dict[str, str]:
 
 
 def _replicas(graph: Graph, analysis: Analysis, folder: Path) -> api.ReplicaCatalog:
-    made, catalogue = {name for node in graph.nodes for name in node.outputs}, api.ReplicaCatalog()
-    urls = _urls(analysis)
-    for name in sorted({paths.ANALYSIS, *(name for node in graph.nodes for name in node.inputs)} - made):
+    catalogue, urls = api.ReplicaCatalog(), _urls(analysis)
+    for name in sorted({paths.ANALYSIS, *(name for node in graph.nodes for name in node.inputs)} - set(graph.outputs)):
         catalogue.add_replica("osdf" if name in urls else SUBMIT_HOST, name, urls.get(name, (folder / name).as_uri()))
     return catalogue
 
 
 def _add_profiles(job: api.Job, node: Node, analysis: Analysis, site: Site, urls: list[str]) -> None:
-    memory_mb, disk_mb = (
-        resources.memory_mb(node.kind, analysis, site),
-        resources.disk_mb(node.kind, analysis, site.model_copy(update={"transfer_files": True})),
-    )
+    memory_mb = resources.memory_mb(node.kind, analysis, site)
+    disk_mb = resources.disk_mb(node.kind, analysis, site, is_carried=True)
     commands = {"request_disk": f"{disk_mb}MB", "priority": str(site.priority + node.priority)}
     # Left to itself, the planner may put a job that has a container on the submit host.
     job.add_selector_profile(execution_site=SUBMIT_HOST if node.on_submit_host else POOL)
@@ -98,8 +96,7 @@ def _add_profiles(job: api.Job, node: Node, analysis: Analysis, site: Site, urls
     else:
         commands |= submit_commands.memory_and_holds(str(memory_mb), site)
         commands |= submit_commands.tokens(site) if submit_commands.needs_token(site, urls) else {}
-    for key, value in commands.items():
-        job.add_profiles(api.Namespace.CONDOR, key=key, value=value)
+    _add_commands(job, commands)
     job.add_profiles(api.Namespace.DAGMAN, key="CATEGORY", value=node.kind)
 
 
@@ -107,9 +104,8 @@ def write_workflow(graph: Graph, analysis: Analysis, site: Site, folder: Path, s
     workflow, file = api.Workflow(f"grbcoh-{analysis.run_id}", infer_dependencies=False), cache(api.File)
     jobs, urls, site = dict[str, api.Job](), _urls(analysis), submit_commands.with_issuer(site)
     for node in graph.nodes:
-        job = jobs[node.name] = api.Job(
-            "grbcoh-fetch" if node.on_submit_host else "grbcoh-job", _id=node.name
-        ).add_args(*node.arguments)
+        transformation = "grbcoh-fetch" if node.on_submit_host else "grbcoh-job"
+        job = jobs[node.name] = api.Job(transformation, _id=node.name).add_args(*node.arguments)
         for name in dict.fromkeys([paths.ANALYSIS, *node.inputs]):
             # Else a stage-in job would fetch the strain, on the submit host and without a token.
             job.add_inputs(file(name), bypass_staging=name in urls)

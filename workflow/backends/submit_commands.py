@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from grbcoh import access_point
 from grbcoh.backends.layout import OUTBOX
-from grbcoh.sites import Site
+from grbcoh.sites import access_point
+from grbcoh.sites.site import Site
 from grbcoh_jobs.errors import BadInput
 
 # Holds that a pool puts on a job that outgrows its request: by its limits, its workers' policy, or its queue's.
@@ -84,6 +84,10 @@ def transfer_url(url: str, site: Site) -> str:
     return url
 
 
+def as_lines(commands: Mapping[str, object]) -> list[str]:
+    return [f"{key} = {value}" for key, value in commands.items()]
+
+
 def own_lines(site: Site) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in (line.partition("=") for line in site.submit_lines)}
 
@@ -134,9 +138,6 @@ def memory_and_holds(base_mb: str, site: Site) -> dict[str, str]:
         "periodic_release": " || ".join(f"({each})" for each in releases),
         "periodic_remove": f"JobStatus == {HELD_STATUS} && {overdue}",
     }
-
-
-growing_memory = memory_and_holds  # its released name
 
 
 def universe(site: Site) -> str:

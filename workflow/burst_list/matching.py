@@ -33,11 +33,8 @@ class Accounts:
 
 def _nearest(listings: Mapping[int, list[Listed]], gps: float) -> Listed | None:
     near = [each for minute in range(-1, 2) for each in listings.get(int(gps // 60) + minute, ())]
-    return min(
-        (each for each in near if abs(each.burst.gps - gps) <= SAME_BURST_S),
-        key=lambda each: abs(each.burst.gps - gps),
-        default=None,
-    )
+    nearest = min(near, key=lambda each: abs(each.burst.gps - gps), default=None)
+    return nearest if nearest and abs(nearest.burst.gps - gps) <= SAME_BURST_S else None
 
 
 def _by_minute(listings: Iterable[Listed]) -> dict[int, list[Listed]]:
@@ -84,10 +81,8 @@ def _with_ipn(accounts: Accounts, reports: Mapping[str, IpnReport]) -> Accounts:
         gps = accounts.listings[0].burst.gps
         named = (name for name, report in reports.items() if report.gps and abs(report.gps - gps) <= SAME_BURST_S)
         accounts = replace(accounts, name=next(named, accounts.name))
-    is_official = not (
-        accounts.web and accounts.name == accounts.web.burst.name and not accounts.web.burst.official_names
-    )
-    return replace(accounts, ipn=_spelt(reports, accounts.name) if is_official else None)
+    is_invented = accounts.web and accounts.name == accounts.web.burst.name and not accounts.web.burst.official_names
+    return replace(accounts, ipn=None if is_invented else _spelt(reports, accounts.name))
 
 
 def matched(sources: Sources, curated: Mapping[str, Curated]) -> Iterator[Accounts]:

@@ -9,10 +9,10 @@ import numpy as np
 
 from grbcoh.burst_list.matching import Accounts, matched
 from grbcoh.burst_list.sources import Curated, Listed, Sources
-from grbcoh.triggers import point_lists
 from grbcoh.triggers.burst import Burst, ErrorRadius
 from grbcoh.triggers.burst_tables import GBM_LEAST_ERROR_DEG, MAYBE_BOX, WIND_LIGHT_TIME_S, as_unknown_box, may_be_box
 from grbcoh.triggers.catalogue import SAME_BURST_S, SAME_PLACE_DEG, SAME_TIME_S, apart_deg, is_at, is_same_burst
+from grbcoh.triggers.sky_files import point_lists
 from grbcoh_jobs.report.wording import utc
 from grbcoh_jobs.sky import sphere
 
@@ -81,8 +81,7 @@ def _timed(accounts: Accounts) -> Row:
 
 
 def _placed(burst: Burst, other: Burst, instrument: str) -> Burst:
-    facts = ("position_deg", "error", "region_cautions")
-    return replace(burst, instrument=instrument, **{name: getattr(other, name) for name in facts})
+    return replace(burst, instrument=instrument).with_facts_of(other, "position_deg", "error", "region_cautions")
 
 
 def _boxed(burst: Burst, corners_deg: tuple[tuple[float, float], ...], source: str) -> Burst:
@@ -97,13 +96,9 @@ def _from_fermi(burst: Burst, gbm: Burst, web: Listed | None, may_have_box: bool
     """Fermi's catalogue takes over any better position, with an error below GBM's least, or of 0."""
     if gbm.error and gbm.error.radius_deg >= GBM_LEAST_ERROR_DEG:
         return _placed(burst, gbm, "Fermi GBM")
-    if (
-        web
-        and web.meant.instrument
-        and web.meant.error
-        and (not gbm.error or is_at(web.meant, gbm.position_deg or (0, 0)))
-    ):
-        return _placed(burst, web.meant, "Fermi GBM")
+    meant = web and web.meant
+    if meant and meant.instrument and meant.error and (not gbm.error or is_at(meant, gbm.position_deg or (0, 0))):
+        return _placed(burst, meant, "Fermi GBM")
     if not gbm.error:
         return _placed(burst, gbm, "Fermi GBM")
     if 0 < gbm.error.radius_deg <= AFTERGLOW_ERROR_DEG:
@@ -111,9 +106,8 @@ def _from_fermi(burst: Burst, gbm: Burst, web: Listed | None, may_have_box: bool
     agrees = web and web.burst.error and gbm.position_deg and is_at(replace(web.burst, error=None), gbm.position_deg)
     radius_deg = max(gbm.error.radius_deg, web.burst.error.radius_deg if web and web.burst.error and agrees else 0)
     is_sharp = radius_deg <= BAT_ERROR_DEG and not (web and agrees and may_be_box(web.burst))
-    if radius_deg and (is_sharp or not may_have_box):
-        return _placed(burst, replace(gbm, error=ErrorRadius(radius_deg)), "")
-    return _placed(burst, as_unknown_box(replace(gbm, error=ErrorRadius(radius_deg))), "")
+    disc = replace(gbm, error=ErrorRadius(radius_deg))
+    return _placed(burst, disc if radius_deg and (is_sharp or not may_have_box) else as_unknown_box(disc), "")
 
 
 def _located(burst: Burst, accounts: Accounts) -> Burst:
@@ -186,8 +180,7 @@ def _keeping(new: Row, old: Row) -> Row:
     """What an earlier table knew and these sources do not is kept."""
     burst, was = new.burst, old.burst
     if new.time_source == "GRBweb" and old.time_source not in ("", "GRBweb"):
-        timing = ("gps", "cautions", "emission_start_gps", "time_doubt_s")
-        new, burst = old, replace(burst, **{name: getattr(was, name) for name in timing})
+        new, burst = old, burst.with_facts_of(was, "gps", "cautions", "emission_start_gps", "time_doubt_s")
     was_no_box = MAYBE_BOX in burst.region_cautions and not (was.region_cautions or was.instrument == "Fermi GBM")
     if not burst.corners_deg and was.error and _is_vague(burst) and (was.corners_deg or not burst.error or was_no_box):
         burst = replace(_placed(burst, was, was.instrument), corners_deg=was.corners_deg)

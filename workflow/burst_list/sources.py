@@ -13,11 +13,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from grbcoh.text import parse_json, read_text
+from grbcoh.reading.text import parse_json, read_text
 from grbcoh.triggers import units
 from grbcoh.triggers.burst import Burst, ErrorRadius, burst_label
 from grbcoh.triggers.burst_tables import SHORT_T90_S, read_table
-from grbcoh.triggers.point_lists import as_box, circular_corners_deg
+from grbcoh.triggers.sky_files.point_lists import as_box, circular_corners_deg
 from grbcoh_jobs.errors import BadInput
 
 CURATED = Path(__file__).with_name("curated.csv")
@@ -191,9 +191,9 @@ def _ipn_circulars(path: Path) -> list[tuple[int, str, str]]:
     return [each for each in found if re.search(r"\bIPN\b", each[1])]
 
 
-def read_curated(path: Path = CURATED) -> dict[str, Curated]:
+def read_curated() -> dict[str, Curated]:
     found = {}
-    for row in csv.DictReader(line for line in read_text(path).splitlines() if not line.startswith("#")):
+    for row in csv.DictReader(line for line in read_text(CURATED).splitlines() if not line.startswith("#")):
         points = tuple(
             (float(ra), float(dec)) for ra, dec in (pair.split() for pair in row["points_deg"].split("/") if pair)
         )

@@ -12,7 +12,7 @@ from grbcoh.burst_list.merging import Row
 from grbcoh.triggers.burst_tables import Entry
 from grbcoh.triggers.catalogue import BUILT_ON
 from grbcoh_jobs.report.wording import utc
-from grbcoh_jobs.storage import write_text
+from grbcoh_jobs.store.storage import write_text
 
 HEADER = """ by `grbcoh update-bursts`; see docs/bursts.md. Times are at Earth, to within time_doubt_s.
 # A name with * is GRBweb's own invention, and one with ? may be.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -12,10 +11,10 @@ from pydantic import BaseModel, ValidationError
 
 from grbcoh.backends import condor, submit_commands
 from grbcoh.backends.layout import DAG, LOG_FOLDER, SUBMIT_FOLDER
-from grbcoh.run_folder import RunFolder
-from grbcoh.sites import Site
+from grbcoh.runs.run_folder import RunFolder
+from grbcoh.sites.site import Site
 from grbcoh_jobs.errors import BadInput
-from grbcoh_jobs.storage import RESULT_FORMAT_VERSION, require_known_format, write_text
+from grbcoh_jobs.store.storage import RESULT_FORMAT_VERSION, require_known_format, write_json, write_text
 
 CAMPAIGN = "campaign.json"
 
@@ -101,9 +100,9 @@ class Campaign:
         commands |= {ending: str(self.path / LOG_FOLDER / f"page.{ending}") for ending in ("output", "error")}
         commands |= {"request_memory": "1000MB", "request_disk": "100MB"} | submit_commands.accounting(site)
         (self.path / LOG_FOLDER).mkdir(exist_ok=True)
-        write_text(submit / "page.submit", "".join(f"{key} = {value}\n" for key, value in commands.items()) + "queue\n")
+        write_text(submit / "page.submit", "\n".join(submit_commands.as_lines(commands)) + "\nqueue\n")
         write_text(submit / "dagman.config", condor.dagman_configuration(site, self.path))
         write_text(self.path / DAG, "\n".join(lines) + "\n")
         content = {"format_version": RESULT_FORMAT_VERSION, "bursts": [*map(asdict, self.members)]}
         content["left_out"] = [{"name": each.name, "gps": each.gps, "reason": each.reason} for each in self.left_out]
-        write_text(self.path / CAMPAIGN, json.dumps(content, indent=1) + "\n")
+        write_json(self.path / CAMPAIGN, content)

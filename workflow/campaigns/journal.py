@@ -6,6 +6,7 @@ import io
 import math
 import re
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 from grbcoh.campaigns.rows import Row, distance_of, is_counted
@@ -13,7 +14,7 @@ from grbcoh_jobs import __version__
 from grbcoh_jobs.background.verdict import SIGNIFICANT
 from grbcoh_jobs.injections.cosmology import describe_cosmology
 from grbcoh_jobs.report.wording import counted, describe_hardware_injection
-from grbcoh_jobs.storage import HARDWARE_INJECTION
+from grbcoh_jobs.store.storage import HARDWARE_INJECTION
 
 # Each column's type, unit and description.
 _COLUMNS: dict[str, tuple[type, str | None, str]] = {
@@ -78,7 +79,7 @@ def ecsv_text(rows: Sequence[Row], sets: Sequence[str]) -> str:
 
     columns = {key: column([row[key] for row in rows], *how) for key, how in _COLUMNS.items()}
     for key, meaning in _DISTANCES.items():
-        for name, level in ((name, level) for name in sets for level in ("90", "50")):
+        for name, level in product(sets, ("90", "50")):
             values = [distance_of(row, key, name, level) for row in rows]
             columns[f"{name}_{level}_{key}"] = column(values, float, "Mpc", f"{name}: {level}% {meaning}")
     columns["warnings"] = column([". ".join(row["warnings"]) for row in rows], str, None, "What to know of the result")

@@ -8,17 +8,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from grbcoh import operations
 from grbcoh.backends import engines
 from grbcoh.backends.condor import planned_folder, submit_command
 from grbcoh.campaigns.folder import CAMPAIGN, Campaign
 from grbcoh.campaigns.throttles import share_of_each
-from grbcoh.run_folder import RunFolder
-from grbcoh.sites import Site
-from grbcoh.status import campaign_remarks, describe_problem, run_status
-from grbcoh.summary import how_to_start
-from grbcoh_jobs import paths
+from grbcoh.runs import operations
+from grbcoh.runs.run_folder import RunFolder
+from grbcoh.runs.status import campaign_remarks, describe_problem, run_status
+from grbcoh.runs.summary import how_to_start
+from grbcoh.sites.site import Site
 from grbcoh_jobs.errors import BadInput, GrbcohError
+from grbcoh_jobs.store import paths
 
 
 def summarise(campaign: Campaign) -> str:
@@ -118,7 +118,7 @@ def change_site(campaign: Campaign, changes: Sequence[Mapping[str, Any]]) -> Non
 
 def extend(campaign: Campaign, long_slides: int | None, injections: int | None) -> list[str]:
     """Each burst gets as much of the new totals as its span allows. Returns a line on each."""
-    from grbcoh.planning import most_slides
+    from grbcoh.planner.planning import most_slides
 
     lines, extended = [], []
 

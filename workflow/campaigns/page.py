@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
 from dataclasses import asdict
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,13 @@ from grbcoh.campaigns import journal, population
 from grbcoh.campaigns.folder import Campaign
 from grbcoh.campaigns.population import BinomialTest, WeightedTest
 from grbcoh.campaigns.rows import COLUMNS, DISTANCES, Row, allowing_for_bursts, burst_row, distance_of, is_counted
-from grbcoh_jobs import paths
 from grbcoh_jobs.background.significance import CREDIBILITY
 from grbcoh_jobs.background.verdict import CANDIDATE, SIGNIFICANT
-from grbcoh_jobs.report import drawing
-from grbcoh_jobs.report.drawing import BLUE, GREY, SET_COLOURS, Plot, new_axes
+from grbcoh_jobs.report.drawing import BLUE, GREY, SET_COLOURS, Plot, new_axes, plot_with_legend
 from grbcoh_jobs.report.rendering import csv_text, render
 from grbcoh_jobs.report.wording import counted, describe_hardware_injection, set_title
-from grbcoh_jobs.storage import RESULT_FORMAT_VERSION, write_text
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.storage import RESULT_FORMAT_VERSION, write_json, write_text
 
 TABLE, POPULATION = "results/bursts.csv", "results/population.json"
 LATEX_TABLE, ECSV_TABLE = "results/bursts.tex", "results/bursts.ecsv"
@@ -37,8 +35,7 @@ def _p_value_plot(p_values: np.ndarray) -> Plot:
     axes.plot([0.5 / len(ranks), 1], [0.5, len(ranks)], "--", color=GREY, label="Uniform")
     axes.plot(ordered, ranks, "o", color=BLUE, label="Observed")
     axes.set_ylim(0.8, 1.3 * len(ranks))
-    drawing.legend_above(figure)
-    return Plot(figure, {"bursts": {"rank": ranks, "p_value": ordered, "low": band[0], "high": band[1]}})
+    return plot_with_legend(figure, {"bursts": {"rank": ranks, "p_value": ordered, "low": band[0], "high": band[1]}})
 
 
 def _median_mpc(rows: Sequence[Row], key: str, set_name: str, level: str) -> float:
@@ -56,8 +53,7 @@ def _distance_plot(rows: Sequence[Row], key: str, sets: Sequence[str]) -> Plot |
                 label = f"{set_title(name)} {level}%, median {median_mpc:g}"
                 axes.step([found[0], *found], range(len(found) + 1), style, where="post", color=colour, label=label)
                 series[f"{name} {level}%"] = {"distance_mpc": found}
-    drawing.legend_above(figure)
-    return Plot(figure, series) if series else None
+    return plot_with_legend(figure, series) if series else None
 
 
 def _reaches_mpc(rows: Sequence[Row], sets: Sequence[str]) -> tuple[np.ndarray, str]:
@@ -73,7 +69,7 @@ def _reaches_mpc(rows: Sequence[Row], sets: Sequence[str]) -> tuple[np.ndarray, 
 
 
 def _csv_rows(rows: Sequence[Row], sets: Sequence[str]) -> list[list[Any]]:
-    distances = [(key, name, level) for key in DISTANCES for name in sets for level in ("50", "90")]
+    distances = list(product(DISTANCES, sets, ("50", "90")))
     table: list[list[Any]] = [[*COLUMNS, *(f"{name}_{level}_{key}" for key, name, level in distances), "warnings"]]
     return table + [
         [*(row[key] for key in COLUMNS), *(distance_of(row, *each) for each in distances), ". ".join(row["warnings"])]
@@ -130,22 +126,12 @@ def write_results(campaign: Campaign) -> tuple[list[Row], BinomialTest | None, W
         "weights_from": weights_from,
         "relative_volumes": {row["name"]: volume for row, volume in zip(ranked, volumes.tolist(), strict=False)},
     }
-    write_text(campaign.path / POPULATION, json.dumps(content, indent=1) + "\n")
+    write_json(campaign.path / POPULATION, content)
     plots = {"p_values": _p_value_plot(p_values) if ranked else None}
     plots["conservative_exclusion_mpc"] = _distance_plot(searched, "conservative_exclusion_mpc", sets)
     plots["reach_mpc"] = _distance_plot(rows, "reach_mpc", sets)
-    shown = {
-        "rows": rows,
-        "sets": sets,
-        "test": test and asdict(test),
-        "weighted": weighted and asdict(weighted),
-        "weights_from": weights_from,
-    }
-    shown |= {"searched": searched, "data_mark": "SIMULATED" * simulated, "left_out": [*campaign.left_out]}
-    page = render("campaign", name=campaign.path.name, pages=(), plots=plots, **shown)
+    shown = {"rows": rows, "searched": searched, "left_out": [*campaign.left_out], "data_mark": "SIMULATED" * simulated}
+    tests = {"test": test and asdict(test), "weighted": weighted and asdict(weighted), "weights_from": weights_from}
+    page = render("campaign", name=campaign.path.name, pages=(), plots=plots, sets=sets, **shown, **tests)
     write_text(campaign.path / paths.REPORT, page)
     return rows, test, weighted
-
-
-def write_page(campaign: Campaign) -> tuple[list[Row], BinomialTest | None]:
-    return write_results(campaign)[:2]

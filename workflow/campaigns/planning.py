@@ -9,22 +9,22 @@ from datetime import date
 from functools import partial
 from pathlib import Path
 
-from grbcoh import limits
 from grbcoh.backends.condor import require_safe_path
 from grbcoh.campaigns.folder import Campaign, Member
 from grbcoh.campaigns.throttles import most_at_once, share_of_each
-from grbcoh.config import changed
 from grbcoh.data.availability import find_strain
-from grbcoh.planning import Plan, make_plan
-from grbcoh.request import Request, plan_burst
-from grbcoh.run_folder import create_run_folder
-from grbcoh.sites import Site
+from grbcoh.planner.planning import Plan, make_plan
+from grbcoh.planner.request import Request, plan_burst
+from grbcoh.reading import limits
+from grbcoh.reading.config import changed
+from grbcoh.runs.run_folder import create_run_folder
+from grbcoh.sites.site import Site
 from grbcoh.triggers import catalogue
 from grbcoh.triggers.burst import Burst
-from grbcoh_jobs.analysis import SharedBank
 from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
 from grbcoh_jobs.report.wording import utc
 from grbcoh_jobs.settings import DataSettings, Settings
+from grbcoh_jobs.store.analysis import SharedBank
 from grbcoh_jobs.strain.observing_runs import run_at
 
 # A shared bank serves every direction, so the detectors are weighed over the whole sky.
@@ -83,10 +83,8 @@ class _SharedBanks:
         self._folder, self._site, self._made = folder, site, dict[str, SharedBank]()
 
     def _place(self, plan: Plan, run: str) -> SharedBank:
-        own, trigger = (
-            plan.analysis.settings,
-            plan.analysis.trigger.model_copy(update={"name": f"bank-{run}", "error_deg": WHOLE_SKY_DEG}),
-        )
+        own = plan.analysis.settings
+        trigger = plan.analysis.trigger.model_copy(update={"name": f"bank-{run}", "error_deg": WHOLE_SKY_DEG})
         span_s = max(DataSettings().span_s // 4, int(3 * plan.analysis.timeline.longest_template_s))
         settings = changed(
             Settings(bank=own.bank, search=own.search, conditioning=own.conditioning),
@@ -121,8 +119,8 @@ def plan_campaign(
     folder: Path,
     bursts_at_once: int,
     report: Callable[[Member], None],
-    min_reach_mpc: float = 0,
-    left_out: Sequence[Member] = (),
+    min_reach_mpc: float,
+    left_out: Sequence[Member],
 ) -> Campaign:
     """``report`` hears of each burst as it is planned. One whose expected BNS reach is too short is left out."""
     folder, site = folder.resolve(), request.resolved_site()
@@ -154,12 +152,7 @@ def plan_campaign(
             return Member(burst.name, burst.gps, reason=str(error))
         shared = plan.analysis.shared_bank
         run = create_run_folder(plan, divided, folder / f"GRB{burst.name}", request.open_box)
-        return Member(
-            burst.name,
-            burst.gps,
-            run.path.name,
-            Path(shared.folder).name if shared else None,
-        )
+        return Member(burst.name, burst.gps, run.path.name, Path(shared.folder).name if shared else None)
 
     try:
         for each in bursts:

@@ -47,27 +47,31 @@ def _tail_probabilities(p_values: np.ndarray, tail: int) -> np.ndarray:
     return bdtrc(np.arange(tail), p_values.shape[-1], np.sort(p_values)[..., :tail])
 
 
-def _count_by_chance(is_as_unlikely: Callable[[np.ndarray], np.ndarray], trials: np.ndarray, filled: np.ndarray) -> int:
-    """Chance is simulated with each burst's own background: its p-value has steps, a floor, and is 1 when empty."""
+def _p_value(
+    is_as_unlikely: Callable[[np.ndarray], np.ndarray], trials: np.ndarray, filled: np.ndarray
+) -> tuple[float, bool]:
+    """With whether it is an upper limit.
+
+    Chance is simulated with each burst's own background: its p-value has steps, a floor, and is 1 when empty.
+    """
     rng, count = np.random.default_rng(0), 0
     for _ in range(20):
         louder = rng.integers(trials + 1, size=(SIMULATIONS // 20, len(trials)))
-        count += int(
-            np.sum(is_as_unlikely(np.where((louder <= filled) & (filled > 0), np.maximum(louder, 1) / trials, 1)))
-        )
-    return count
+        p_values = np.where((louder <= filled) & (filled > 0), np.maximum(louder, 1) / trials, 1)
+        count += int(np.sum(is_as_unlikely(p_values)))
+    return max(count, 1) / SIMULATIONS, not count
 
 
 def binomial_test(p_values: np.ndarray, trials: np.ndarray, filled_trials: np.ndarray) -> BinomialTest:
     observed = _tail_probabilities(p_values, tail := _tail(len(p_values)))
-    as_unlikely = _count_by_chance(
+    p_value, is_limit = _p_value(
         lambda chance: _tail_probabilities(chance, tail).min(axis=1) <= observed.min() * (1 + 1e-9),
         trials,
         filled_trials,
     )
-    p_value, probability = max(as_unlikely, 1) / SIMULATIONS, max(float(observed.min()), 1e-300)
+    probability = max(float(observed.min()), 1e-300)
     return BinomialTest(
-        len(p_values), tail, int(np.argmin(observed)) + 1, probability, p_value, not as_unlikely, p_value / probability
+        len(p_values), tail, int(np.argmin(observed)) + 1, probability, p_value, is_limit, p_value / probability
     )
 
 
@@ -92,12 +96,9 @@ def weighted_binomial_test(
 ) -> WeightedTest:
     """A small p-value counts for more where a signal was likelier. The volumes must not depend on the on-source."""
     observed = _weighted_statistics(p_values, volumes, tail := _tail(len(p_values)))
-    as_unlikely = _count_by_chance(
+    p_value, is_limit = _p_value(
         lambda chance: _weighted_statistics(chance, volumes, tail).max(axis=1) >= observed.max() - 1e-9,
         trials,
         filled_trials,
     )
-    p_value = max(as_unlikely, 1) / SIMULATIONS
-    return WeightedTest(
-        len(p_values), tail, int(np.argmax(observed)) + 1, float(observed.max()), p_value, not as_unlikely
-    )
+    return WeightedTest(len(p_values), tail, int(np.argmax(observed)) + 1, float(observed.max()), p_value, is_limit)

@@ -6,21 +6,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from grbcoh.campaigns.folder import Campaign, Member
-from grbcoh.run_folder import RunFolder
-from grbcoh.status import describe_problem, run_status
-from grbcoh_jobs import paths
+from grbcoh.runs.run_folder import RunFolder
+from grbcoh.runs.status import describe_problem, run_status
 from grbcoh_jobs.background.verdict import (
     NONE,
     SIGNIFICANT,
     is_loud_and_unmatched,
     verdict_at,
     why_no_limits,
-    with_verdict,
 )
 from grbcoh_jobs.errors import GrbcohError
-from grbcoh_jobs.injections.efficiency import exclusion
-from grbcoh_jobs.products import Run
-from grbcoh_jobs.report.wording import OFF_SOURCE_DISTANCES, describe_verdict, utc
+from grbcoh_jobs.injections.migrations import with_limits
+from grbcoh_jobs.report.wording import describe_verdict, utc
+from grbcoh_jobs.store import paths
 
 COLUMNS = (
     "name",
@@ -44,49 +42,29 @@ DISTANCES = ("exclusion_mpc", "reach_mpc", "conservative_exclusion_mpc")
 Row = dict[str, Any]
 
 
-def _with_limits(run: RunFolder, result: dict[str, Any]) -> dict[str, Any]:
-    """The first release gave no conservative distance, and none at all without an event; its injections give both."""
-    if "conservative_exclusion_mpc" in result:
-        return result
-    products, errors = Run(run.analysis, run.files), run.analysis.settings.injections
-    threshold = result["event"]["reweighted_snr"] if result["event"] else 0.0
-    found = {name: exclusion(*products.injections(name), threshold, errors) for name in errors.sets}
-    return result | {
-        "exclusion_mpc": {name: each["mpc"] for name, each in found.items()},
-        "conservative_exclusion_mpc": {name: each["conservative_mpc"] for name, each in found.items()},
-        "warnings": [*result["warnings"], *[OFF_SOURCE_DISTANCES] * bool(found)],
-    }
-
-
 def _result_of(run: RunFolder) -> Row:
     summary, sets = run.files.read_json(paths.BACKGROUND_SUMMARY), run.files.read_json(paths.SENSITIVITY)["sets"]
     row = {"state": "closed", "trials": summary["trials"]["total"], "filled_trials": summary["trials_with_trigger"]}
     row["reach_mpc"] = {name: each["at_loudest_short_slide"]["mpc"] for name, each in sets.items()}
     if run.box_opened_utc:
-        result = with_verdict(run.files.read_json(paths.OPEN_BOX), run.analysis)
-        keys = ["p_value", "p_is_upper_limit", "verdict", "not_searched", "warnings"]
+        result = run.result()
+        keys = ["p_value", "p_is_upper_limit", "verdict", "not_searched", "warnings", "distances_in_on_source"]
         if not why_no_limits(result):
-            result, keys = _with_limits(run, result), [*keys, "exclusion_mpc", "conservative_exclusion_mpc"]
+            result = with_limits(result, run.files, run.analysis.settings.injections)
+            keys += ["exclusion_mpc", "conservative_exclusion_mpc"]
         row |= {"state": "open"} | {key: result[key] for key in keys}
         row |= {"reason": describe_verdict(result)} if result["not_searched"] else {}
         row |= {"is_loud_and_unmatched": is_loud_and_unmatched(result), "p_below": run.analysis.settings.source.p_below}
-        row["distances_in_on_source"] = result.get("distances_in_on_source", False)
-        row["noise_is_typical"] = result.get("on_source_noise", {}).get("is_typical")
-        row["posterior"] = result.get("source")
+        row["noise_is_typical"] = result["on_source_noise"] and result["on_source_noise"]["is_typical"]
+        row["posterior"] = result["source"]
     return row
 
 
 def burst_row(campaign: Campaign, member: Member) -> Row:
-    row: Row = dict.fromkeys((*COLUMNS, "ra_deg", "dec_deg", "cosmology", "distances_in_on_source", "noise_is_typical"))
+    unknown = ("ra_deg", "dec_deg", "cosmology", "distances_in_on_source", "noise_is_typical", "posterior", "source")
+    row: Row = dict.fromkeys((*COLUMNS, *unknown))
     row |= {"name": member.name, "gps": member.gps, "utc": member.gps and utc(member.gps), "folder": member.folder}
-    row |= {
-        "state": "not analysed",
-        "reason": member.reason,
-        "warnings": (),
-        "posterior": None,
-        "source": None,
-        "hardware_injections": (),
-    }
+    row |= {"state": "not analysed", "reason": member.reason, "warnings": (), "hardware_injections": ()}
     row |= {key: {} for key in (*DISTANCES, "expected_reach_mpc")}
     if member.folder is None:
         return row

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from grbcoh.sites import Site
+from grbcoh.sites.site import Site
 
 
 def _divisible(site: Site) -> dict[str, int]:

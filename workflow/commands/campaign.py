@@ -70,7 +70,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _report(folder: Path, member: Member) -> None:
-    from grbcoh_jobs.analysis import Analysis
+    from grbcoh_jobs.store.analysis import Analysis
 
     if not member.folder:
         print(f"  {member.name:<14}not analysed: {member.reason}", flush=True)
@@ -85,11 +85,11 @@ def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import require_finished, submission, summarise
     from grbcoh.campaigns.planning import plan_campaign, select_bursts
-    from grbcoh.request import Request
-    from grbcoh.site_advice import site_advice
-    from grbcoh.tables import listed_words
+    from grbcoh.planner.request import Request
+    from grbcoh.reading.tables import listed_words
+    from grbcoh.runs.site_advice import site_advice
+    from grbcoh.runs.volume import describe_volume, uses_file_transfer
     from grbcoh.triggers.units import parse_date
-    from grbcoh.volume import describe_volume, uses_file_transfer
 
     if args.page:
         if not (campaign := Campaign.find(args.page)):

@@ -20,9 +20,9 @@ def parser() -> argparse.ArgumentParser:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import raise_failures, try_each_run
-    from grbcoh.cleaning import clean
-    from grbcoh.run_folder import RunFolder
-    from grbcoh.volume import describe_size
+    from grbcoh.runs.cleaning import clean
+    from grbcoh.runs.run_folder import RunFolder
+    from grbcoh.runs.volume import describe_size
 
     freed_mb, caches = list[float](), set[str]()
 

@@ -19,9 +19,9 @@ def parser() -> argparse.ArgumentParser:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns import operations as on_campaign
     from grbcoh.campaigns.folder import Campaign
-    from grbcoh.operations import SET_ASIDE, extend
-    from grbcoh.run_folder import RunFolder
-    from grbcoh.summary import submission
+    from grbcoh.runs.operations import extend
+    from grbcoh.runs.run_folder import SET_ASIDE, RunFolder
+    from grbcoh.runs.summary import submission
 
     if campaign := Campaign.find(args.folder):
         print(*on_campaign.extend(campaign, args.long_slides, args.injections), sep="\n")

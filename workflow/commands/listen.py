@@ -60,7 +60,7 @@ def main(args: argparse.Namespace) -> None:
     from grbcoh.listener.dispatch import Dispatcher
     from grbcoh.listener.ledger import Ledger
     from grbcoh.listener.selection import Filter
-    from grbcoh.request import Request
+    from grbcoh.planner.request import Request
     from grbcoh.triggers.units import GPS_RANGE
 
     credentials, request, out = feeds.take_credentials(), Request.of(vars(args)), args.out.resolve()

@@ -26,8 +26,8 @@ def _open_on_pool(folder: Path) -> None:
     from grbcoh.backends import engines
     from grbcoh.campaigns import operations as on_campaign
     from grbcoh.campaigns.folder import Campaign
-    from grbcoh.operations import prepare_opening
-    from grbcoh.run_folder import RunFolder
+    from grbcoh.runs.operations import prepare_opening
+    from grbcoh.runs.run_folder import RunFolder
 
     engines.require_program("condor_submit_dag")  # before an opening is recorded
     if campaign := Campaign.find(folder):
@@ -50,9 +50,9 @@ def _open_on_pool(folder: Path) -> None:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import on_each_run
-    from grbcoh.operations import open_box
-    from grbcoh.run_folder import RunFolder
-    from grbcoh.summary import result_summary
+    from grbcoh.runs.operations import open_box
+    from grbcoh.runs.run_folder import RunFolder
+    from grbcoh.runs.summary import result_summary
 
     if args.engine == "dagman":
         _open_on_pool(args.folder)

@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from grbcoh.commands import CommandParser, add_analysis_options
+
+if TYPE_CHECKING:
+    from grbcoh.planner.planning import Plan
+    from grbcoh.runs.run_folder import RunFolder
 
 EXAMPLES = """examples:
   grbcoh-plan --grb 100928A
@@ -28,6 +33,7 @@ def parser() -> argparse.ArgumentParser:
         type=Path,
         nargs="+",
         action="extend",
+        default=[],
         metavar="FILE",
         help="GCN notices of one burst: VOEvent, JSON or classic text",
     )
@@ -48,12 +54,18 @@ def parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(args: argparse.Namespace) -> None:
-    from grbcoh.request import Request, plan_burst
-    from grbcoh.run_folder import create_run_folder
-    from grbcoh.summary import plan_summary
+def planned(args: argparse.Namespace, command: str = "") -> tuple[Plan, RunFolder, Path]:
+    """With the folder as the user names it. Without a ``command``, this process's own is recorded."""
+    from grbcoh.planner.request import Request, plan_burst
+    from grbcoh.runs.run_folder import create_run_folder
 
     request = Request.of(vars(args))
     site, burst = request.resolved_site(), request.burst()
     plan, folder = plan_burst(request, site, burst), args.out or Path(f"GRB{burst.name}")
-    print(plan_summary(plan, create_run_folder(plan, site, folder, request.open_box, request.backend), folder))
+    return plan, create_run_folder(plan, site, folder, request.open_box, request.backend, command), folder
+
+
+def main(args: argparse.Namespace) -> None:
+    from grbcoh.runs.summary import plan_summary
+
+    print(plan_summary(*planned(args)))

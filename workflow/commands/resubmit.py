@@ -31,7 +31,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _site_change(assignment: str) -> dict[str, Any]:
-    from grbcoh.config import lower_cased, parse_assignment
+    from grbcoh.reading.config import lower_cased, parse_assignment
 
     if not isinstance(change := lower_cased(parse_assignment(assignment)).get("site"), dict):
         raise BadInput(
@@ -47,8 +47,8 @@ def main(args: argparse.Namespace) -> None:
     from grbcoh.backends import condor, engines, events
     from grbcoh.campaigns import operations as on_campaign
     from grbcoh.campaigns.folder import Campaign
-    from grbcoh.operations import change_site, prepare_rerun
-    from grbcoh.run_folder import RunFolder
+    from grbcoh.runs.operations import change_site, prepare_rerun
+    from grbcoh.runs.run_folder import RunFolder
 
     if not 1 <= args.more_memory <= 100:
         raise BadInput(f"--more-memory {args.more_memory:g} is no factor from 1 to 100; give 2 to double the requests")

@@ -17,9 +17,9 @@ def parser() -> argparse.ArgumentParser:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import on_each_run
-    from grbcoh.operations import run_here
-    from grbcoh.run_folder import RunFolder
-    from grbcoh.summary import result_summary
+    from grbcoh.runs.operations import run_here
+    from grbcoh.runs.run_folder import RunFolder
+    from grbcoh.runs.summary import result_summary
 
     if campaign := Campaign.find(args.folder):
         on_each_run(campaign, lambda run: run_here(run, args.jobs))

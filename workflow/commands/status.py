@@ -29,8 +29,8 @@ def parser() -> argparse.ArgumentParser:
 def _look(folder: Path) -> tuple[dict[str, Any], str]:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import campaign_status, campaign_status_text
-    from grbcoh.run_folder import RunFolder
-    from grbcoh.status import run_status, status_text
+    from grbcoh.runs.run_folder import RunFolder
+    from grbcoh.runs.status import run_status, status_text
 
     if campaign := Campaign.find(folder):
         return (status := campaign_status(campaign)), campaign_status_text(status)

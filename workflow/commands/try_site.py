@@ -25,10 +25,10 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(args: argparse.Namespace) -> None:
-    from grbcoh import site_trial
-    from grbcoh.request import Request
-    from grbcoh.site_advice import before_submitting
-    from grbcoh.trial_findings import findings
+    from grbcoh.planner.request import Request
+    from grbcoh.runs.site_advice import before_submitting
+    from grbcoh.site_trial import trial as site_trial
+    from grbcoh.site_trial.findings import findings
 
     folder = args.out or next(path for n in count(1) if not (path := Path(f"site-trial-{n}")).exists())
     trial, expected = site_trial.prepare(Request.of(vars(args)), folder, args.fetch)

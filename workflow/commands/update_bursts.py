@@ -43,10 +43,10 @@ def main(args: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         for kind in SOURCES:
             for number, place in enumerate(getattr(args, kind) or [PUBLISHED_AT[kind]]):
-                if is_url := place.startswith(("http://", "https://")):
+                path = Path(place)
+                if place.startswith(("http://", "https://")):
                     print(f"Downloading {SOURCES[kind].partition(',')[0]}", flush=True)
-                    download(place, Path(folder, f"{kind}-{number}"), ServiceSettings())
-                path = Path(folder, f"{kind}-{number}") if is_url else Path(place)
+                    download(place, path := Path(folder, f"{kind}-{number}"), ServiceSettings())
                 if kind != "circulars":
                     sources.add_table(kind, path)
                 elif place != "none":

@@ -100,9 +100,9 @@ def apply_lists(found: Availability, science: Sequence[str], vetoes: Sequence[st
     found.notes += [*science_notes, *veto_notes, *gate_notes]
     for ifo, detector in found.detectors.items():
         detector.take_from_science("--segments leaves it out", detector.science - listed.get(ifo, detector.science))
-        for flag, times in ((flag, times) for flag, whose, times in flags if whose == ifo):
-            if transient_kind(flag):
+        for flag, whose, times in flags:
+            if whose == ifo and transient_kind(flag):
                 detector.apply_flag(flag, times, "veto")
-            else:
+            elif whose == ifo:
                 detector.add_veto("a --vetoes file lists it", times)
         detector.gates = gated.get(ifo, segmentlist())

@@ -7,14 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from grbcoh import limits
-from grbcoh.data import ligolw
-from grbcoh.text import parse_xml, read_text
+from grbcoh.reading import ligolw, limits
+from grbcoh.reading.text import parse_xml, read_text
 from grbcoh_jobs.bank.region import known_approximant, templates_of
 from grbcoh_jobs.bank.templates import TEMPLATE, tilted
-from grbcoh_jobs.errors import BadInput, Malformed, faults_as, refusal_means
-from grbcoh_jobs.hdf5 import is_hdf5, open_hdf5
+from grbcoh_jobs.errors import BadInput, Malformed, cannot_read, refusal_means
 from grbcoh_jobs.settings import BankSettings
+from grbcoh_jobs.store.hdf5 import is_hdf5, open_hdf5
 from grbcoh_jobs.strain.files import text_of
 
 COLUMNS = ("mass1", "mass2", "spin1z", "spin2z", "f_lower", "approximant")
@@ -22,7 +21,7 @@ IN_PLANE_SPINS = ("spin1x", "spin1y", "spin2x", "spin2y")
 MASS_RANGE = (0.1, 1e4)
 SPIN_ROUNDING = 1e-6
 # What these precessing models are without spins in the plane, under the names that have a fast path.
-TWIN_MODELS = {"IMRPhenomXP": "IMRPhenomXAS", "IMRPhenomPv2": "IMRPhenomD", "IMRPhenomPv3": "IMRPhenomD"}
+ALIGNED_MODELS = {"IMRPhenomXP": "IMRPhenomXAS", "IMRPhenomPv2": "IMRPhenomD", "IMRPhenomPv3": "IMRPhenomD"}
 
 
 def _hdf5_columns(path: Path) -> dict[str, np.ndarray]:
@@ -73,16 +72,14 @@ def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray
     """The templates of a file. Each starts at ``f_low_hz``, or at its own lower frequency if that is higher."""
     if not path.is_file():
         raise BadInput(f"the bank {path} does not exist; check the path")
-    with faults_as(lambda cause: BadInput(f"cannot read the bank {path} ({cause}); give PyCBC HDF5 or LIGO_LW XML")):
+    with cannot_read(f"the bank {path}", "give PyCBC HDF5 or LIGO_LW XML"):
         columns = _hdf5_columns(path) if is_hdf5(path) else _xml_columns(path)
+        shapes = {values.shape for values in columns.values()}
         names = columns.pop("approximant", None)
         numbers = {name: _numbers(name, values) for name, values in columns.items()}
     if not {"mass1", "mass2"} <= numbers.keys() or not len(numbers["mass1"]):
         raise BadInput(f"the bank {path} has no templates with mass1 and mass2; give PyCBC HDF5 or LIGO_LW XML")
-    if (
-        len({values.shape for values in numbers.values()} | ({names.shape} if names is not None else set())) > 1
-        or numbers["mass1"].ndim > 1
-    ):
+    if len(shapes) > 1 or numbers["mass1"].ndim > 1:
         raise BadInput(f"the columns of the bank {path} differ in length; write it again")
 
     zeros = np.zeros(len(numbers["mass1"]))
@@ -99,8 +96,7 @@ def read_bank(path: Path, settings: BankSettings, f_low_hz: float) -> np.ndarray
     bank = templates_of(settings, np.maximum(f_lower_hz, f_low_hz), mass1, mass2, spin1z, spin2z)
     if names is not None:
         distinct, index = np.unique(names, return_inverse=True)
-        known = [known_approximant(text_of(name)) for name in distinct]
-        bank["approximant"] = np.array([known, [TWIN_MODELS.get(name, name) for name in known]])[
-            across.any(axis=0).astype(int), index
-        ]
+        known = np.array([known_approximant(text_of(name)) for name in distinct])
+        aligned = np.array([ALIGNED_MODELS.get(name, name) for name in known])
+        bank["approximant"] = np.where(across.any(axis=0), aligned[index], known[index])
     return tilted(bank, _effective_in_plane_spin(np.array([mass1, mass2]), across)) if across.any() else bank

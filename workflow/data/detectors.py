@@ -9,8 +9,8 @@ from igwn_segments import segment, segmentlist
 
 from grbcoh.data import quality
 from grbcoh.data.hardware_injections import transient_kind
-from grbcoh_jobs.analysis import StrainFile
 from grbcoh_jobs.settings import Ifo, ObservingRun, Settings
+from grbcoh_jobs.store.analysis import StrainFile
 
 # What a flag is asked for: to bound science time, to veto, or only to mark an injection in the on-source.
 Role = Literal["science", "veto", "mark"]
@@ -43,7 +43,7 @@ class Detector:
         return cls(files, segmentlist(segment(file.start_gps, file.end_gps) for file in files).coalesce())
 
     def add_veto(self, reason: str, times: segmentlist, is_firm: bool = False) -> None:
-        self.vetoes[reason] = (self.vetoes.get(reason, segmentlist()) + times.coalesce()).coalesce()
+        self.vetoes[reason] = self.vetoes.get(reason, segmentlist()) | times.coalesce()
         self.firm |= {reason} if is_firm else set()
 
     def take_from_science(self, reason: str, times: segmentlist) -> None:
@@ -68,6 +68,10 @@ class Availability:
     simulated_run: ObservingRun | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def detectors_of(self, flag: str) -> list[Detector]:
+        """The one that a flag like ``H1:DMT-ANALYSIS_READY:1`` names, if it is among these."""
+        return [detector for ifo, detector in self.detectors.items() if flag.startswith(ifo)]
 
 
 def near_burst(gps: float, settings: Settings) -> segment:

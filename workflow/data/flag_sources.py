@@ -44,7 +44,7 @@ def _apply_own_files(found: Availability, ifo: Ifo, gps: float, settings: Settin
         held, failing = segmentlist([segment(file.start_gps, file.end_gps)]), {}
         if file.path and held.intersects_segment(near):
             failing = strain_files.failing_flags(file, [*flags])
-            for flag in (flag for flag in flags if flag in failing):
+            for flag in failing:
                 name = quality.spellings(flag, file.start_gps)[0]
                 if flags[flag] == "science":
                     unsound.append((name, failing[flag]))
@@ -109,7 +109,7 @@ def _apply_defined(found: Availability, veto: DefinedVeto, role: Role, near: seg
     from grbcoh.data.services import database_segments
 
     active, known = database_segments(veto.flag, veto.times_to_ask(near), settings.services)
-    for detector in (detector for ifo, detector in found.detectors.items() if veto.flag.startswith(ifo)):
+    for detector in found.detectors_of(veto.flag):
         if unknown := (detector.science & segmentlist([near]) & segmentlist([veto.lifetime])) - known:
             doubt = f"the state of {veto.flag} is unknown for {abs(unknown):.0f} s"
             if role == "mark":
@@ -124,7 +124,7 @@ def apply_database(found: Availability, near: segment, settings: Settings) -> No
         from grbcoh.data.services import database_segments
 
         active, _ = database_segments(flag, near, settings.services)
-        for detector in (detector for ifo, detector in found.detectors.items() if flag.startswith(ifo)):
+        for detector in found.detectors_of(flag):
             detector.take_from_science(f"{flag} is not active", detector.science - active)
     for flag in settings.services.veto_flags:
         _apply_defined(found, DefinedVeto(flag, 2, near), "veto", near, settings)

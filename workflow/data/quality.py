@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from grbcoh_jobs.analysis import StrainFile
 from grbcoh_jobs.errors import Malformed
-from grbcoh_jobs.hdf5 import open_hdf5
+from grbcoh_jobs.store.analysis import StrainFile
+from grbcoh_jobs.store.hdf5 import open_hdf5
 from grbcoh_jobs.strain.files import naming_faults, text_of
 from grbcoh_jobs.strain.observing_runs import is_initial_era
 

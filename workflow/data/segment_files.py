@@ -10,11 +10,11 @@ from typing import Any, get_args
 import numpy as np
 from igwn_segments import segment, segmentlist
 
-from grbcoh.data import ligolw
-from grbcoh.tables import Row, numeric_rows
-from grbcoh.text import parse_json, parse_xml, read_text
+from grbcoh.reading import ligolw
+from grbcoh.reading.tables import Row, finite_numbers, numeric_rows
+from grbcoh.reading.text import parse_json, parse_xml, read_text
 from grbcoh.triggers.units import GPS_RANGE
-from grbcoh_jobs.errors import BadInput, Malformed, faults_as, refusal_means
+from grbcoh_jobs.errors import BadInput, Malformed, cannot_read, faults_as, refusal_means
 from grbcoh_jobs.settings import Ifo
 
 IFOS: tuple[Ifo, ...] = get_args(Ifo)
@@ -37,14 +37,12 @@ def _interval(start: float, end: float) -> segment:
 
 def _text_interval(row: Row) -> segment:
     """Segwizard has an index before, a duration after, or both."""
-    numbers = row.numbers or []
+    numbers = finite_numbers(row.cells)
     numbers = numbers[1:] if len(numbers) > 2 and numbers[0] < GPS_RANGE[0] else numbers
     if len(numbers) < 2 or (len(numbers) > 2 and abs(numbers[1] - numbers[0] - numbers[2]) > 1e-3):
         raise row.fault("give a start and an end, and at most an index before and their difference after")
-    try:
+    with faults_as(row.fault):
         return _interval(*numbers[:2])
-    except Malformed as error:
-        raise row.fault(str(error)) from error
 
 
 def _named_in(text: str) -> list[str]:
@@ -129,10 +127,10 @@ def _text_flags(rows: Iterable[Row]) -> Flags:
     return {flag: _by_own_detector(own, _text_interval) for flag, own in (grouped or {"": []}).items()}
 
 
-def read_intervals(path: Path, is_science: bool = False) -> Flags:
+def read_intervals(path: Path, is_science: bool) -> Flags:
     """By flag and then by detector, or under `ANY_DETECTOR` where the content names none."""
-    text, mend = read_text(path), "give JSON pairs or LIGO_LW segment tables"
-    with faults_as(lambda cause: BadInput(f"cannot read segments from {path} ({cause}); {mend}")):
+    text = read_text(path)
+    with cannot_read(f"segments from {path}", "give JSON pairs or LIGO_LW segment tables"):
         if text.lstrip().startswith("<"):
             return _xml_lists(text, path, is_science)
         if re.match(r"\s*(\{|\[\s*[][{])", text):
@@ -145,7 +143,7 @@ def read_intervals(path: Path, is_science: bool = False) -> Flags:
 
 
 def _gate(row: Row) -> segment:
-    gps, half_width_s, taper_s = [*(row.numbers or ()), 0, 0][:3]
+    gps, half_width_s, taper_s = [*finite_numbers(row.cells), 0, 0][:3]
     if not (len(row.cells) in (2, 3) and GPS_RANGE[0] <= gps <= GPS_RANGE[1] and min(half_width_s, taper_s) >= 0):
         raise row.fault("give a GPS time, a half-width and a taper, like 1187008881.39 0.25 0.25")
     if 2 * half_width_s + taper_s > LONGEST_GATE_S:
@@ -155,7 +153,7 @@ def _gate(row: Row) -> segment:
 
 def read_gates(path: Path) -> Lists:
     """Rows of time, half-width and taper. Gates are filled in, not tapered, so each takes half of its taper too."""
-    return _by_own_detector(numeric_rows(path, "1187008881.39 0.25 0.25", wanted=GATE_HEADINGS)[0], _gate)
+    return _by_own_detector(numeric_rows(path, "1187008881.39 0.25 0.25", read_text(path), GATE_HEADINGS)[0], _gate)
 
 
 def split_argument(argument: str) -> tuple[list[str], Path]:

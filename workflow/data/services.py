@@ -8,16 +8,17 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, TypeVar
 
 import requests
 from igwn_segments import segment, segmentlist
 
 from grbcoh.data.segment_files import IFOS
-from grbcoh.data.strain_files import describe_strain, describe_url, local_path
-from grbcoh_jobs.analysis import StrainFile
+from grbcoh.data.strain_files import StrainFinder, describe_url, local_path
 from grbcoh_jobs.errors import BadInput, GrbcohError, Malformed, faults_as, refusal_means
 from grbcoh_jobs.settings import Ifo, ServiceSettings, Settings
+from grbcoh_jobs.store.analysis import StrainFile
 from grbcoh_jobs.strain.download import when_unthrottled, with_retries
 
 ResultT = TypeVar("ResultT")
@@ -58,7 +59,7 @@ def _ask(what: str, request: Callable[[], ResultT], services: ServiceSettings) -
     """``request`` only calls a client. The clients check no reply, and so stumble over a wrong one in any way."""
     with _unreadable(what):
         try:
-            return with_retries(f"asking {what}", request, services.retries, services.throttle_patience_s)
+            return with_retries(f"asking {what}", request, services)
         except (ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
             *_, (raiser, _) = traceback.walk_tb(error.__traceback__)
             if raiser.f_globals["__name__"].startswith("grbcoh"):  # a wrong call, or a fault in our session
@@ -115,8 +116,7 @@ def gwosc_files(ifo: Ifo, near: segment, settings: Settings) -> list[StrainFile]
     # GWOSC's 4 kHz files are low-passed from about 1600 Hz.
     rate_hz = 4096 if settings.search.f_high_hz <= 1600 else 16384
 
-    def fetch(**server: Any) -> Iterable[Any]:
-        return fetch_run_strain_files(detector=ifo, start=near[0], end=near[1], sample_rate=rate_hz, **server)
+    fetch = partial(fetch_run_strain_files, detector=ifo, start=near[0], end=near[1], sample_rate=rate_hz)
 
     def read(item: Any) -> StrainFile:
         url = _field(item, "hdf5_url")
@@ -132,10 +132,7 @@ def gwosc_segments(flag: str, near: segment, services: ServiceSettings) -> segme
     """The time that passes a flag like ``H1_CBC_CAT1``."""
     from gwosc.api.v2 import fetch_segments
 
-    def fetch(**server: Any) -> Iterable[Any]:
-        return fetch_segments(flag, *near, **server)
-
-    found = _gwosc_pages(flag, fetch, _gwosc_segment, services)
+    found = _gwosc_pages(flag, partial(fetch_segments, flag, *near), _gwosc_segment, services)
     return None if found is None else segmentlist(found).coalesce()
 
 
@@ -163,22 +160,16 @@ def datafind_files(ifo: Ifo, near: segment, url_type: str, settings: Settings) -
     from gwdatafind import find_urls
 
     services = settings.services
-    host, frame_type = (
-        _server(services.datafind_server, "GWDATAFIND_SERVER", "datafind_server", "--data datafind"),
-        services.frame_types[ifo],
-    )
-
-    def request() -> Any:
-        return find_urls(
-            ifo[0], frame_type, *near, urltype=url_type, on_gaps="ignore", host=host, timeout=services.timeout_s
-        )
-
+    host = _server(services.datafind_server, "GWDATAFIND_SERVER", "datafind_server", "--data datafind")
+    frame_type = services.frame_types[ifo]
+    options = {"urltype": url_type, "on_gaps": "ignore", "host": host, "timeout": services.timeout_s}
+    request = partial(find_urls, ifo[0], frame_type, *near, **options)
     urls = _ask(what := f"{host} for {frame_type} frames", request, services)
     with _unreadable(what):
         if not isinstance(urls, list):
             raise Malformed("it is no list of files")
         found = [(url, *_span_in_name(url), local_path(url)) for url in urls]
-    local = describe_strain([path for *_, path in found if path], settings.data, near)
+    local = StrainFinder(settings.data, near).find(path for *_, path in found if path)
     remote = [describe_url(url, ifo, start, end, settings.data) for url, start, end, path in found if not path]
     return [file for file in local + remote if file.ifo == ifo]
 
@@ -188,10 +179,7 @@ def database_segments(flag: str, near: segment, services: ServiceSettings) -> tu
     if flag[:2] not in IFOS or flag[2:3] != ":":
         raise BadInput(f"the flag {flag!r} does not start with a detector; write it like H1:DMT-ANALYSIS_READY:1")
     host, query_segments = segment_server(services, f"the flag {flag}"), _segment_client()
-
-    def request() -> Any:
-        return query_segments(flag, near[0], near[1], host=host, timeout=services.timeout_s)
-
+    request = partial(query_segments, flag, *near, host=host, timeout=services.timeout_s)
     reply = _ask(what := f"{host} for {flag}", request, services)
     with _unreadable(what):
         return segmentlist(_field(reply, "active")), segmentlist(_field(reply, "known"))

@@ -12,18 +12,18 @@ from urllib.parse import unquote, urlsplit
 import numpy as np
 from igwn_segments import segment, segmentlist
 
-from grbcoh import limits
 from grbcoh.data import quality
 from grbcoh.data.segment_files import IFOS
-from grbcoh.data.strain_headers import LOWEST_STRAIN_RATE_HZ as LOWEST_STRAIN_RATE_HZ
 from grbcoh.data.strain_headers import NoStrain, describe_frames, describe_hdf5, known_ifo
-from grbcoh.tables import Row, numbered_lines
-from grbcoh.text import read_text
-from grbcoh_jobs.analysis import GWOSC_DATASET, StrainFile
+from grbcoh.reading import limits
+from grbcoh.reading.tables import finite_numbers, numbered_lines
+from grbcoh.reading.text import read_text
 from grbcoh_jobs.errors import BadInput, Malformed, refusal_means
-from grbcoh_jobs.hdf5 import is_hdf5
 from grbcoh_jobs.settings import DataSettings, Ifo
+from grbcoh_jobs.store.analysis import GWOSC_DATASET, StrainFile
+from grbcoh_jobs.store.hdf5 import is_hdf5
 from grbcoh_jobs.strain.files import naming_faults, read_part, sound_seconds
+from grbcoh_jobs.strain.series import runs_of
 
 STRAIN_ENDINGS = (".gwf", ".hdf5", ".hdf", ".h5")
 SCAN_PIECE_S = 256
@@ -36,13 +36,12 @@ def _runs(flags: np.ndarray, start_gps: int) -> segmentlist:
     >>> [tuple(run) for run in _runs(np.array([True, False, True, True]), 10)]
     [(10, 11), (12, 14)]
     """
-    edges = start_gps + np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return segmentlist(map(segment, edges.reshape(-1, 2).tolist()))
+    return segmentlist(segment(start_gps + run.start, start_gps + run.stop) for run in runs_of(flags))
 
 
 def failing_flags(file: StrainFile, flags: Sequence[str]) -> dict[str, segmentlist]:
     """The seconds of a GWOSC file that fail each of those flags that it has, under any run's name."""
-    held = quality.failing_seconds(file) if flags else {}
+    held = quality.failing_seconds(file)
     names = {flag: [name for name in quality.spellings(flag, file.start_gps) if name in held] for flag in flags}
     return {flag: _runs(held[names[flag][0]], file.start_gps) for flag in flags if names[flag]}
 
@@ -71,9 +70,9 @@ def local_path(url: str) -> Path | None:
 def _listed(path: Path, number: int, line: str) -> tuple[str, segment, str]:
     """The place, span and detector's name in a row of a LAL cache, or of a frame file list."""
     cached, framed = line.split(None, 4), re.fullmatch(r"(.+?)\s+([\d.]{9,})\s+([\d.]+)(\s+[\d.]+){0,2}", line)
-    if len(cached) == 5 and (times := Row(path, number, cached[2:4]).numbers) and not framed:
+    if len(cached) == 5 and (times := finite_numbers(cached[2:4])) and not framed:
         return cached[4], segment(times[0], sum(times)), f"{cached[0]}-{cached[1]}"
-    if framed and (times := Row(path, number, [framed[2], framed[3]]).numbers):
+    if framed and (times := finite_numbers(framed.group(2, 3))):
         return framed[1], segment(times[0], sum(times)), framed[1].rpartition("/")[2]
     raise BadInput(f"cannot read strain from {path} (line {number}); give HDF5, GWF, a LAL cache or an FFL list")
 
@@ -140,14 +139,8 @@ class StrainFinder:
             key=lambda file: (file.dataset != GWOSC_DATASET, bool(file.channel), file.sample_rate_hz or 0, file.source),
             reverse=True,
         )
-        return sorted(
-            {(file.ifo, file.start_gps, file.end_gps): file for file in found}.values(),
-            key=lambda file: (file.ifo, file.start_gps),
-        )
-
-
-def describe_strain(paths: Iterable[Path], data: DataSettings, near: segment) -> list[StrainFile]:
-    return StrainFinder(data, near).find(paths)
+        distinct = {(file.ifo, file.start_gps, file.end_gps): file for file in found}
+        return sorted(distinct.values(), key=lambda file: (file.ifo, file.start_gps))
 
 
 def faulty_seconds(file: StrainFile, near: segment) -> segmentlist:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from grbcoh.data.segment_files import IFOS
-from grbcoh_jobs.analysis import GWOSC_DATASET, StrainFile
 from grbcoh_jobs.errors import BadInput, Malformed
-from grbcoh_jobs.hdf5 import StoredArray, StoredFile, open_hdf5
 from grbcoh_jobs.settings import Ifo
+from grbcoh_jobs.store.analysis import GWOSC_DATASET, StrainFile
+from grbcoh_jobs.store.hdf5 import StoredArray, StoredFile, open_hdf5
 from grbcoh_jobs.strain.files import text_of, time_axis
 
 LOWEST_STRAIN_RATE_HZ = 1024
@@ -116,11 +116,8 @@ def describe_frames(path: Path, channels: Mapping[Ifo, str]) -> list[StrainFile]
         own = [name for name in own if name in (channels.get(ifo), f"{ifo}:{channels.get(ifo)}")] or own
         rates_hz = {name: file.samples_in_first_frame(name) / lengths_s[0] for name in own}
         if own and (channel := _strain_channel(path, ifo, rates_hz, channels.get(ifo))):
-            span: dict[str, Any] = {
-                "start_gps": start_gps,
-                "end_gps": end_gps,
-                "sample_rate_hz": _whole(rates_hz[channel], "rate"),
-            }
+            rate_hz = _whole(rates_hz[channel], "rate")
+            span: dict[str, Any] = {"start_gps": start_gps, "end_gps": end_gps, "sample_rate_hz": rate_hz}
             found.append(StrainFile(source=str(path), path=str(path), ifo=ifo, channel=channel, **span))
     if not found:
         raise NoStrain(f"no channel of {LOWEST_STRAIN_RATE_HZ} Hz or more has a detector's name, as in H1:STRAIN")

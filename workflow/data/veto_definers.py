@@ -8,8 +8,8 @@ from pathlib import Path
 
 from igwn_segments import segment, segmentlist
 
-from grbcoh.data import ligolw
-from grbcoh.text import parse_xml, read_text
+from grbcoh.reading import ligolw
+from grbcoh.reading.text import parse_xml, read_text
 from grbcoh_jobs.errors import BadInput
 
 _NUMBERS = ("version", "category", "start_time", "end_time", "start_pad", "end_pad")
@@ -37,9 +37,8 @@ class DefinedVeto:
         [(9, 15), (19, 23)]
         """
         padded = ((start + self.start_pad_s, end + self.end_pad_s) for start, end in active)
-        return segmentlist(segment(*each) for each in padded if each[0] < each[1]).coalesce() & segmentlist(
-            [self.lifetime]
-        )
+        times = segmentlist(segment(start, end) for start, end in padded if start < end)
+        return times.coalesce() & segmentlist([self.lifetime])
 
 
 def read_veto_definer(path: Path) -> list[DefinedVeto] | None:

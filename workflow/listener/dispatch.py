@@ -13,15 +13,15 @@ from grbcoh.backends import engines
 from grbcoh.backends.layout import LOG_FOLDER
 from grbcoh.listener.ledger import Entry, Ledger
 from grbcoh.listener.selection import LONG, Filter, is_long
-from grbcoh.operations import prepare_rerun
-from grbcoh.request import Request, plan_burst
-from grbcoh.run_folder import RunFolder, create_run_folder
-from grbcoh.status import describe_problem, run_status
+from grbcoh.planner.request import Request, plan_burst
+from grbcoh.runs.operations import prepare_rerun
+from grbcoh.runs.run_folder import RunFolder, create_run_folder
+from grbcoh.runs.status import describe_problem, run_status
 from grbcoh.triggers import burst as bursts
-from grbcoh.triggers.notices import Notice, read_notice
-from grbcoh.triggers.sequences import best_position, is_withdrawn, same_burst, sigma_deg, timed_burst
-from grbcoh_jobs.analysis import Analysis
+from grbcoh.triggers.notices.reading import Notice, read_notice
+from grbcoh.triggers.notices.sequences import best_position, is_withdrawn, same_burst, sigma_deg, timed_burst
 from grbcoh_jobs.errors import GrbcohError, describe_bug
+from grbcoh_jobs.store.analysis import Analysis
 
 log = logging.getLogger(__name__)
 SERVICE_PAUSE_S = 60
@@ -29,7 +29,7 @@ SERVICE_PAUSE_S = 60
 SAME_TRIGGER_S = 0.05
 
 
-@dataclass
+@dataclass(eq=False)
 class Burst:
     """Its notices in the order of arrival, and the width of each that is worth a search."""
 
@@ -45,7 +45,7 @@ class Burst:
 
     @property
     def folders(self) -> list[str]:
-        return [name for entry in self.entries for name in (*entry.former_folders, entry.folder) if name]
+        return [name for entry in self.entries for name in entry.folders]
 
 
 @dataclass
@@ -89,12 +89,12 @@ class Dispatcher:
             for index, earlier_entry in enumerate(each.entries):
                 burst.add(earlier_entry, each.notices[index], each.sigmas_deg.get(index))
         burst.add(entry, notice, width_deg)
-        self._bursts = [each for each in self._bursts if not any(each is other for other in linked)] + [burst]
+        self._bursts = [each for each in self._bursts if each not in linked] + [burst]
         if entry.state == "new":
             self._set(entry, "ignored" if objection else "waiting", objection or "")
 
     def _name_folder(self, burst: Burst, entry: Entry, name: str) -> None:
-        taken = {folder for each in self.ledger.entries for folder in (*each.former_folders, each.folder)}
+        taken = {folder for each in self.ledger.entries for folder in each.folders}
         name, version = burst.folders[0].partition("/")[0] if burst.folders else f"GRB{name}", len(burst.folders) + 1
         while f"{name}/v{version}" in taken:
             name += "x"  # another burst in the same thousandth of a day
@@ -103,16 +103,15 @@ class Dispatcher:
 
     def _plan(self, burst: Burst, index: int, source: bursts.Burst) -> None:
         """Until the patience runs out, a lone detector is taken to mean that the others' data are late."""
-        entry, path = burst.entries[index], self.ledger.folder / burst.entries[index].file
+        entry = burst.entries[index]
         is_late = time.time() >= entry.received_unix_s + self.patience_s
         if entry.folder is None:
             self._name_folder(burst, entry, source.name)
-        if (folder := self.ledger.folder / str(entry.folder)).exists() or time.monotonic() < self._next_try.get(
-            entry.file, 0
-        ):
+        folder = self.ledger.folder / str(entry.folder)
+        if folder.exists() or time.monotonic() < self._next_try.get(entry.file, 0):
             return
         defaults = {"slides": {"unslid_first": True}, "data": {"single_detector": is_late}}
-        request = replace(self.request, notice=path, defaults=defaults)
+        request = replace(self.request, notice=[self.ledger.folder / entry.file], defaults=defaults)
         source = replace(
             source, cautions=("the notice is a TEST",) * (burst.notices[index].role == "test") + source.cautions
         )
@@ -164,7 +163,7 @@ class Dispatcher:
             self._planned_gps[entry.folder] = Analysis.load(folder).trigger.gps
         if abs(self._planned_gps[entry.folder] - gps) > SAME_TRIGGER_S:
             self._stop(entry, "waiting", "a truer time has come")
-            entry.former_folders, entry.folder = [*entry.former_folders, entry.folder], None
+            entry.former_folders, entry.folder = entry.folders, None
             self.ledger.save()
 
     def _set_aside(self, entries: Iterable[Entry], state: str, reason: str = "") -> None:

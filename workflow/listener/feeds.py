@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from grbcoh import limits
+from grbcoh.reading import limits
 from grbcoh_jobs.errors import BadInput
 
 CREDENTIALS = ("GCN_CLIENT_ID", "GCN_CLIENT_SECRET")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import time
 import uuid
 from dataclasses import asdict, dataclass, field
@@ -11,8 +10,8 @@ from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
-from grbcoh_jobs.errors import BadInput, faults_as, refusal_means
-from grbcoh_jobs.storage import FORMAT_VERSION, read_stored_json, write_bytes, write_text
+from grbcoh_jobs.errors import cannot_read, refusal_means
+from grbcoh_jobs.store.storage import FORMAT_VERSION, read_stored_json, write_bytes, write_json
 
 LEDGER = "listener.json"
 
@@ -32,14 +31,17 @@ class Entry:
     folder: str | None = None
     former_folders: list[str] = field(default_factory=list)
 
+    @property
+    def folders(self) -> list[str]:
+        return [*self.former_folders, self.folder] if self.folder else self.former_folders
+
 
 class Ledger:
     def __init__(self, folder: Path) -> None:
         self.folder, path = folder, folder / LEDGER
         self.kafka_group, self.entries = f"grbcoh-{uuid.uuid4()}", list[Entry]()
         if path.exists():
-            mend = "restore it, or choose a new folder with --out"
-            with faults_as(lambda cause: BadInput(f"cannot read {path} ({cause}); {mend}")):
+            with cannot_read(path, "restore it, or choose a new folder with --out"):
                 content, form = read_stored_json(path), TypeAdapter(tuple[str, list[Entry]])
                 stored = content.get("kafka_group"), content.get("notices")
                 with refusal_means("its list of notices is damaged", ValidationError):
@@ -52,7 +54,7 @@ class Ledger:
             "kafka_group": self.kafka_group,
             "notices": [*map(asdict, self.entries)],
         }
-        write_text(self.folder / LEDGER, json.dumps(content, indent=1) + "\n")
+        write_json(self.folder / LEDGER, content)
 
     def receive(self, origin: str, content: bytes) -> None:
         """Store a notice, unless the same bytes came before."""

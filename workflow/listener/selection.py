@@ -6,10 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from grbcoh.triggers.notices import Notice
-from grbcoh.triggers.sequences import SAME_BURST_S, is_located, is_withdrawn, last_of_each_series, same_burst, sigma_deg
-
-__all__ = ["LONG", "SAME_BURST_S", "Filter", "is_long", "is_withdrawn", "same_burst", "sigma_deg"]
+from grbcoh.triggers.notices.reading import Notice
+from grbcoh.triggers.notices.sequences import is_located, is_withdrawn, last_of_each_series
 
 LONG = "the burst is long"
 
@@ -25,9 +23,8 @@ class Filter:
     def objection(self, notice: Notice) -> str | None:
         t90_s = notice.burst and notice.burst.t90_s
         if notice.role != "observation" and not (notice.role == "test" and self.accept_tests):
-            return f"its role is: {notice.role}" + f" (a known source: {notice.known_source})" * bool(
-                notice.known_source
-            )
+            known = f" (a known source: {notice.known_source})" if notice.known_source else ""
+            return f"its role is: {notice.role}{known}"
         if self.instruments and not any(name.upper() in notice.instrument.upper() for name in self.instruments):
             return f"{notice.instrument or 'its instrument'} is not among --instruments"
         if t90_s > self.max_duration_s if t90_s else notice.is_long and self.max_duration_s < math.inf:
@@ -37,14 +34,9 @@ class Filter:
 
 def is_long(notices: Sequence[Notice], objections: Sequence[str]) -> bool:
     """Whether every mission that has spoken of the burst's duration has ended by calling it too long."""
-    spoken = [
-        index
-        for index, notice in enumerate(notices)
-        if (
-            objections[index] == LONG
-            or notice.is_short
-            or (notice.burst and notice.burst.t90_s and not objections[index])
-        )
-        and not is_withdrawn(index, notices)
-    ]
+    spoken = []
+    for index, (notice, objection) in enumerate(zip(notices, objections, strict=True)):
+        speaks = objection == LONG or notice.is_short or (notice.burst and notice.burst.t90_s and not objection)
+        if speaks and not is_withdrawn(index, notices):
+            spoken.append(index)
     return bool(spoken) and all(objections[index] == LONG for index in last_of_each_series(notices, spoken))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from grbcoh_jobs.errors import BadInput
@@ -21,11 +21,6 @@ class ErrorRadius:
     containment: float | None = None
     lacks_gbm_systematic: bool = False
     sigmas: int = 1
-
-    @classmethod
-    def as_instrument_means_it(cls, radius_deg: float, instrument: str) -> ErrorRadius:
-        """Fermi GBM gives 1 sigma without its systematic error; Swift, SVOM and the others give 90%."""
-        return cls(radius_deg, None, True) if "GBM" in instrument.upper() else cls(radius_deg, 0.9)
 
     def sigma_deg(self, gbm_systematic_deg: float) -> float:
         """
@@ -80,6 +75,9 @@ class Burst:
     t90_error_s: float | None = None
     time_doubt_s: float = 0
     unofficial_names: tuple[str, ...] = ()
+
+    def with_facts_of(self, other: Burst, *fields: str) -> Burst:
+        return replace(self, **{name: getattr(other, name) for name in fields})
 
     @property
     def official_names(self) -> tuple[str, ...]:

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from grbcoh.tables import Row, bare_heading, numbered_lines, separator_of, split, without_remark
-from grbcoh.text import read_text
+from grbcoh.reading.tables import Row, bare_heading, finite_numbers, numbered_lines, separator_of, split, without_remark
+from grbcoh.reading.text import read_text
 from grbcoh.triggers import units
 from grbcoh.triggers.burst import WIDTH_PER_68_RADIUS, Burst, ErrorRadius, burst_label, is_unofficial
 from grbcoh.triggers.gbm import gbm_map_url
-from grbcoh.triggers.point_lists import is_box
-from grbcoh_jobs.errors import BadInput
+from grbcoh.triggers.sky_files.point_lists import is_box
+from grbcoh_jobs.errors import BadInput, placing_faults
 from grbcoh_jobs.report.wording import utc
 from grbcoh_jobs.settings import SkySettings
 from grbcoh_jobs.sky.sphere import to_vectors
@@ -108,7 +108,7 @@ class Layout:
         return units.unit_deg_in(self.heading(fact))
 
     def number(self, row: Row, fact: str) -> float | None:
-        numbers = Row(row.path, row.line, [self.cell(row, fact).lstrip("~<> ").rstrip("sec ")]).numbers
+        numbers = finite_numbers([self.cell(row, fact).lstrip("~<> ").rstrip("sec ")])
         return numbers[0] if numbers else None
 
     @property
@@ -142,7 +142,7 @@ def _error(layout: Layout, row: Row) -> ErrorRadius | None:
     if percent := re.search(r"(?<![\d.])([1-9]\d(\.\d+)?) *%", meaning):
         return ErrorRadius(radius_deg, float(percent[1]) / 100)
     if "gbm" in meaning or (layout.is_fermi and radius_deg):  # Fermi's 0 marks another instrument's position
-        return ErrorRadius.as_instrument_means_it(radius_deg, "GBM")
+        return ErrorRadius(radius_deg, lacks_gbm_systematic=True)
     if bare_heading(heading) == "imagepositionerr":
         return ErrorRadius(radius_deg, 0.9)
     if layout.cell(row, "meaning") and meaning.replace(" ", "") != "1sigma":
@@ -176,11 +176,9 @@ def _burst(layout: Layout, row: Row) -> Burst:
     official = [_label(text) for text in texts if not is_unofficial(text)]
     label = official[0] if official and is_unofficial(name) else label
     gps, has_errors = _gps(layout, row, label), "error" in layout.columns or layout.is_fermi
-    position = (
-        (units.parse_ra_deg(ra, layout.unit_deg("ra")), units.parse_dec_deg(dec, layout.unit_deg("dec")))
-        if ra and dec
-        else None
-    )
+    position = None
+    if ra and dec:
+        position = units.parse_ra_deg(ra, layout.unit_deg("ra")), units.parse_dec_deg(dec, layout.unit_deg("dec"))
     return Burst(
         name=label or units.date_label(gps),
         gps=gps,
@@ -274,10 +272,8 @@ class Entry:
         count, wanted = len(self.row.cells), len(self.layout.headings)
         if count > wanted or (self.separator == " " and count < wanted):
             raise self.row.fault(f"it has {count} cells under {wanted} headings; quote cells that hold the separator")
-        try:
+        with placing_faults(self.row.place):
             return _burst(self.layout, self.row)
-        except BadInput as error:
-            raise self.row.fault(str(error)) from error
 
 
 def read_table(path: Path) -> Iterator[Entry]:

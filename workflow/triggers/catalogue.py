@@ -11,7 +11,7 @@ from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
 
-from grbcoh.triggers import older_tables
+from grbcoh.triggers import migrations
 from grbcoh.triggers.burst import Burst, burst_label, label_spellings
 from grbcoh.triggers.burst_tables import Entry, read_table
 from grbcoh.triggers.gbm import error_reach_deg
@@ -48,8 +48,8 @@ def own_table() -> Path:
 @lru_cache(maxsize=2)
 def _entries(path: Path, _version: object) -> list[Entry]:
     found = list(read_table(path))
-    if path == refreshed_path() and (_built_on(path) < _built_on(BUILT_IN) or older_tables.is_of_first_format(found)):
-        return older_tables.merged_with(list(read_table(BUILT_IN)), found)
+    if path == refreshed_path() and (_built_on(path) < _built_on(BUILT_IN) or migrations.is_of_first_format(found)):
+        return migrations.merged_with(list(read_table(BUILT_IN)), found)
     return found
 
 
@@ -209,8 +209,7 @@ def _mended(burst: Burst, ours: Burst, is_grbweb: bool) -> Burst:
         burst = replace(burst, notes=(*burst.notes, "the localisation is the built-in table's, which has more of it"))
     else:
         return burst if burst.error or not ours.error else replace(burst, no_region="but the built-in table has one")
-    facts = ("position_deg", "error", "corners_deg", "no_region", "region_cautions", "map_url")
-    return replace(burst, **{name: getattr(ours, name) for name in facts})
+    return burst.with_facts_of(ours, "position_deg", "error", "corners_deg", "no_region", "region_cautions", "map_url")
 
 
 def _is_published(entry: Entry) -> bool:
@@ -220,12 +219,9 @@ def _is_published(entry: Entry) -> bool:
 def burst_in(entry: Entry, table: Path | None) -> Burst:
     burst = entry.burst()
     if table is None:
-        is_refreshed = (path := entry.row.path) != BUILT_IN
-        return (
-            replace(burst, notes=(*burst.notes, f"the table is {path}, of {_built_on(path)}"))
-            if is_refreshed
-            else burst
-        )
+        if (path := entry.row.path) == BUILT_IN:
+            return burst
+        return replace(burst, notes=(*burst.notes, f"the table is {path}, of {_built_on(path)}"))
     ours = known_as(burst.name, burst.gps)
     if _is_published(entry) and ours and is_same_burst(ours, burst):
         burst = _mended(burst, ours, entry.layout.is_grbweb)

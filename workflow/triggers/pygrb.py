@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from grbcoh.text import plain, read_text
+from grbcoh.reading.text import number_in, plain, read_text
 from grbcoh.triggers import catalogue, units
 from grbcoh.triggers.burst import Burst, ErrorRadius, burst_label
-from grbcoh.triggers.pycbc_sky import RADIAN_DEG, parse_distribution
-from grbcoh_jobs.errors import BadInput
+from grbcoh.triggers.sky_files.pycbc_sky import RADIAN_DEG, parse_distribution
+from grbcoh_jobs.errors import BadInput, placing_faults
 
 SET_OF_PREFIX = {"nsns": "bns", "nsbh": "nsbh"}
 ANGLES = ("workflow/ra", "workflow/dec", "workflow/sky-error")
@@ -35,21 +35,16 @@ class PygrbFile:
 
 def _values(path: Path) -> dict[str, str]:
     """By ``section/key``. References like ``${workflow|ra}`` stay as text."""
-    parser, text = (
-        configparser.ConfigParser(interpolation=None, inline_comment_prefixes=(";", "#"), allow_no_value=True),
-        plain(read_text(path)),
-    )
+    parser = configparser.ConfigParser(interpolation=None, inline_comment_prefixes=(";", "#"), allow_no_value=True)
+    text = plain(read_text(path))
     lines = [line.strip() for line in text.split("\n")]
     first = next((n for n, line in enumerate(lines) if line.startswith("[")), 0)
     try:
         parser.read_string("\n".join([""] * first + lines[first:]), str(path))
     except configparser.Error as error:
         line = getattr(error, "lineno", None) or getattr(error, "errors", [[1]])[0][0]
-        fault = (
-            "repeats a key or a section"
-            if "Duplicate" in type(error).__name__
-            else "is no key = value under a [section]"
-        )
+        is_repeat = isinstance(error, configparser.DuplicateOptionError | configparser.DuplicateSectionError)
+        fault = "repeats a key or a section" if is_repeat else "is no key = value under a [section]"
         raise BadInput(
             f"{path} is not a PyGRB ini file (line {line} {fault}); check that it is the right file"
         ) from error
@@ -60,19 +55,13 @@ def _values(path: Path) -> dict[str, str]:
     }
 
 
-def _bare_number(text: str) -> float | None:
-    with suppress(ValueError):
-        return float(text)
-    return None
-
-
 def _position_deg(values: dict[str, str], unit_deg: float) -> tuple[float, float]:
     return units.parse_ra_deg(values["workflow/ra"], unit_deg), units.parse_dec_deg(values["workflow/dec"], unit_deg)
 
 
 def _is_of_today(values: dict[str, str], gps: float) -> bool:
     """Only today's PyGRB takes units, and only the old one jittered. Bare angles that fit both need a known burst."""
-    ra, dec = (_bare_number(values[key]) for key in ANGLES[:2])
+    ra, dec = (number_in(values[key]) for key in ANGLES[:2])
     has_units = any(re.search("deg|rad", values.get(key, ""), re.IGNORECASE) for key in ANGLES)
     has_jitter = any(key.startswith("jitter_skyloc") for key in values)
     if (ra or 0) > 2 * math.pi or abs(dec or 0) > math.pi / 2 or not (has_units or ra is not None or dec is not None):
@@ -153,14 +142,12 @@ def read_pygrb(path: Path) -> PygrbFile:
     left, distances = _values(path), dict[str, dict[str, Any]]()
     if not left.get("workflow/trigger-time"):
         raise BadInput(f"{path} has no trigger-time under [workflow]; give a PyGRB per-burst file")
-    try:
+    with placing_faults(path):
         burst = _burst(left, path)
-    except BadInput as error:
-        raise BadInput(f"{path}: {error}") from error
     for prefix, kind in SET_OF_PREFIX.items():
         for end in "min", "max":
             if text := left.pop(f"workflow-injections/{prefix}-{end}-dist", None):
-                if (kpc := _bare_number(text)) is None:
+                if (kpc := number_in(text)) is None:
                     raise BadInput(f"{path}: its {prefix}-{end}-dist is {text[:40]!r}; give a number of kpc")
                 distances.setdefault(kind, {})[f"distance_{end}_mpc"] = kpc / 1000
     return PygrbFile(burst, distances, f"not carried over from {path.name}: {', '.join(left) or 'nothing'}")

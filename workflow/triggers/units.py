@@ -1,4 +1,8 @@
-"""Times and angles as people write them."""
+"""Times and angles as people write them.
+
+Leap seconds are LAL's: astropy's `Time` takes 0.8 ms a value against 0.05 ms, and downloads a table once its own
+expires. Its `Angle` takes 0.8 s to import, and refuses `14H52M` and `28d32'31''`.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import lal
 
-from grbcoh.text import plain
+from grbcoh.reading.text import number_in, plain
 from grbcoh_jobs.errors import BadInput
 
 # From 1990, for old catalogues, to where LAL's 32-bit seconds end.
@@ -49,11 +53,9 @@ def parse_date(text: str) -> date:
     """Year first, or with the month's name; day and month as numbers before the year only where they cannot swap."""
     words = " ".join(re.split(r"[-/., ]+", text.strip()))
     for form in _DATE_FORMS:
-        try:
-            if re.search(r"\d{4}", words) and (form != "%Y%m%d" or len(words) == 8):
+        if re.search(r"\d{4}", words) and (form != "%Y%m%d" or len(words) == 8):
+            with suppress(ValueError):
                 return datetime.strptime(words, form).date()
-        except ValueError:
-            continue
     if numbers := re.fullmatch(r"(\d\d?) (\d\d?) (\d{4})", words, re.ASCII):
         month, day = sorted(map(int, numbers.groups()[:2]))
         if month != day <= 12:
@@ -86,12 +88,6 @@ def _utc_to_gps(text: str) -> float | None:
     return start_gps + second if second < length_s else None
 
 
-def _number(text: str) -> float | None:
-    with suppress(ValueError):
-        return float(text)
-    return None
-
-
 def _mjd_to_gps(mjd: float) -> float:
     """The fraction is of a UTC day, which a leap second makes longer."""
     midnight, next_midnight = (_minute_gps(MJD_ZERO + timedelta(days=int(mjd) + later))[0] for later in (0, 1))
@@ -105,7 +101,7 @@ def parse_time(text: str) -> float:
     (969675607.757, 969710415.0)
     """
     words = plain(text).strip().upper()
-    number = _utc_to_gps(words[:100]) if ":" in words else _number(re.sub(r"^(GPS|MJD)[ =]*|(GPS|MJD)$", "", words))
+    number = _utc_to_gps(words[:100]) if ":" in words else number_in(re.sub(r"^(GPS|MJD)[ =]*|(GPS|MJD)$", "", words))
     if number is None:
         raise BadInput(f"cannot read the time {text[:60]!r}; give GPS, MJD, or UTC like 2017-08-17T12:41:06.475")
     if MJD_RANGE[0] <= number <= MJD_RANGE[1] and "GPS" not in words:
@@ -125,7 +121,7 @@ def parse_degrees(text: str, what: str, bare_unit_deg: float = 1, sexagesimal_un
         size = int(parts[2]) + float(parts[4]) / 60 + float(parts[5] or 0) / 3600
         return (-size if parts[1] == "-" else size) * DEGREES_PER_UNIT.get(parts[3], sexagesimal_unit_deg)
     if (parts := _WITH_UNIT.fullmatch(words)) and parts[2] in ("", *DEGREES_PER_UNIT):
-        number = _number(parts[1])
+        number = number_in(parts[1])
         if number is not None and math.isfinite(degrees := number * DEGREES_PER_UNIT.get(parts[2], bare_unit_deg)):
             return degrees
     raise BadInput(f"cannot read the {what} {text[:60]!r}; give degrees, a number with its unit, or like 14:52:08.9")

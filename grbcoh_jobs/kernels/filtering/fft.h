@@ -1,0 +1,5 @@
+#pragma once
+
+#include "simd.h"
+
+void inverse_fft_into(const Transform *plan, const cfloat *values, cfloat *out);

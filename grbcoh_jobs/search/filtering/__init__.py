@@ -1,0 +1,1 @@
+"""The matched filter: each template's exact SNR, at any time and from any direction."""

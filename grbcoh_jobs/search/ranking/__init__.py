@@ -1,0 +1,1 @@
+"""From exact SNRs to the loudest trigger of each trial: peaks, their tests, and their statistic."""

@@ -1,0 +1,1 @@
+"""The detection statistics, as pure functions. Each names its equation in docs/method.md."""

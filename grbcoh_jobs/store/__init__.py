@@ -1,0 +1,1 @@
+"""A run's files: their names, formats and versions."""

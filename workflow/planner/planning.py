@@ -1,0 +1,295 @@
+"""The planner's decisions: from a burst, settings and the available data to an `Analysis`. Nothing is written here."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from igwn_segments import segment
+
+from grbcoh.data import hardware_injections
+from grbcoh.data.banks import read_bank
+from grbcoh.data.detectors import Availability, Detector
+from grbcoh.data.gated_vetoes import describe_gated_vetoes, with_gated_vetoes
+from grbcoh.planner import span as spans
+from grbcoh.planner.localisation import SkyPatch, sky_patch
+from grbcoh.planner.reach import Outlook
+from grbcoh.reading import limits
+from grbcoh.reading.config import changed
+from grbcoh_jobs.background.slides import slide_offsets, usable_trials
+from grbcoh_jobs.bank.region import chirp_mass_bands, corner_templates, region_around
+from grbcoh_jobs.bank.remnant import bright_templates
+from grbcoh_jobs.bank.templates import chirp_masses_of, durations_s, in_plane_spins, total_masses_of
+from grbcoh_jobs.bank.waveforms import make_waveform
+from grbcoh_jobs.errors import BadInput, NotAnalysable
+from grbcoh_jobs.injections.signals import require_time_domain
+from grbcoh_jobs.settings import Ifo, Settings
+from grbcoh_jobs.sky.network import Network
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis, StrainFile, Timeline, Trigger
+from grbcoh_jobs.store.storage import sha256_of
+from grbcoh_jobs.strain.conditioning import psd_layout
+from grbcoh_jobs.strain.observing_runs import run_at
+
+if TYPE_CHECKING:
+    from grbcoh.planner.localisation import Region
+
+# For a file that is not here yet: double precision at 16 kHz.
+UNSEEN_MB_PER_S = 0.14
+MOST_SPARE_BUFFER_S = 200
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An analysis, the small inputs that the planner stores beside it, and checksums of the user's other files."""
+
+    analysis: Analysis
+    patch: SkyPatch
+    user_bank: np.ndarray | None
+    input_sha256: Mapping[str, str] = field(default_factory=dict)
+
+    def changed(self, **changes: Any) -> Plan:
+        """With some fields of the analysis replaced, and an identity that follows from all that decides its results."""
+        analysis = self.analysis.model_copy(update=changes | {"run_id": ""})
+        digest = hashlib.sha256(
+            analysis.model_dump_json().encode() + self.patch.grid.points.tobytes() + self.patch.samples.tobytes()
+        )
+        digest.update(b"" if self.user_bank is None else self.user_bank.tobytes())
+        return replace(self, analysis=analysis.model_copy(update={"run_id": digest.hexdigest()[:16]}))
+
+
+def _check_waveforms(templates: np.ndarray, settings: Settings) -> None:
+    """Try the heaviest template of each waveform now, since it is the first to fall out of the band."""
+    for name in np.unique(templates["approximant"]):
+        named = templates[templates["approximant"] == name]
+        make_waveform(named[np.argmax(total_masses_of(named))], 8, settings.search.f_high_hz)
+    for injection_set in settings.injections.sets.values():
+        require_time_domain(injection_set.approximant)
+
+
+def _user_bank(path: Path, settings: Settings) -> tuple[np.ndarray, list[str]]:
+    bank = read_bank(path, settings.bank, settings.search.f_low_hz)
+    count = np.count_nonzero(in_plane_spins(bank))
+    notes = [
+        f"{count:,} of your templates precess; each is searched as five harmonics of its aligned-spin waveform, with "
+        "one effective spin in the orbit's plane, seen within 30 degrees of face-on"
+    ] * bool(count)
+    if not settings.bank.em_bright:
+        return bank, notes
+    bright = bright_templates(bank, settings.bank.ns_mass_max, settings.bank.em_bright_redshift)
+    if not bright.any():
+        raise BadInput(f"no template of {path} leaves a remnant disc; turn bank.em_bright off")
+    return bank[bright], [
+        *notes,
+        f"{np.sum(~bright):,} of your {len(bank):,} templates ({np.mean(~bright):.0%}) leave no disc, and are dropped",
+    ]
+
+
+def _shortfalls(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings) -> list[str]:
+    """The ways in which the data are too short for a sound analysis."""
+    found = []
+    if timeline.span_s < settings.data.min_span_s:
+        found.append(f"the span is {timeline.span_s} s, below the minimum of {settings.data.min_span_s} s")
+    if not 0 <= timeline.on_source_trial < timeline.trials_with_data:
+        found.append(
+            f"the longest template ({timeline.longest_template_s:.0f} s) with its padding runs past the data at the "
+            "on-source, so long signals lose SNR there"
+        )
+    if not usable_trials(timeline, ifos).all(axis=0).any():
+        found.append("there is no off-source trial at zero lag")
+    if any(psd_layout(timeline, ifo, settings).includes_on_source for ifo in ifos):
+        found.append("the noise spectrum has to be measured on data that include the on-source")
+    return found
+
+
+def most_slides(timeline: Timeline, ifos: Sequence[Ifo]) -> dict[str, int]:
+    has_trials = usable_trials(timeline, ifos).any(axis=1).all()
+    rings = {"short": timeline.trials_per_block, "long": timeline.blocks}
+    return {kind: len(slide_offsets(ring, len(ifos))) - 1 if has_trials else 0 for kind, ring in rings.items()}
+
+
+def _fit_counts(
+    settings: Settings, timeline: Timeline, ifos: Sequence[Ifo], bank: np.ndarray | None
+) -> tuple[Settings, list[str]]:
+    """Lower the counts of slides, chunks and injections to what the data and the bank allow, and say so."""
+    has_trials, notes, slides = bool(usable_trials(timeline, ifos).any(axis=1).all()), [], {}
+    for kind, most in most_slides(timeline, ifos).items():
+        slides[kind] = min(wanted := getattr(settings.slides, kind), most)
+        if slides[kind] < wanted and has_trials and len(ifos) > 1:
+            notes.append(f"this span allows only {slides[kind]} {kind} slides, not the {wanted} asked for")
+    sets = {name: each for name, each in settings.injections.sets.items() if each.count}
+    if sets and not has_trials:
+        sets = {}
+        notes.append("without off-source time there is no p-value, and no injections")
+    chunks = settings.bank.chunks if bank is None else min(settings.bank.chunks, len(bank))
+    settings = changed(settings, {"slides": slides, "bank": {"chunks": chunks}})
+    return settings.model_copy(update={"injections": settings.injections.model_copy(update={"sets": sets})}), notes
+
+
+def require_manageable(analysis: Analysis) -> None:
+    slides, chunks, injections = analysis.settings.slides, analysis.settings.bank.chunks, analysis.settings.injections
+    parts = sum(each.count / injections.per_job for each in injections.sets.values())
+    nodes = len(analysis.long_slide_groups) * chunks + parts
+    trials = analysis.timeline.trials * (slides.short + 1) * (slides.long + 1)
+    limits.require_within(nodes, limits.NODES, "nodes", "raise --slides-per-job or injections.per_job")
+    limits.require_within((slides.long + 1) * chunks, 4 * limits.NODES, "trigger files", "lower --bank-chunks")
+    limits.require_within(trials, limits.TRIALS, "trials", "ask for fewer slides")
+
+
+def _check_simulation(settings: Settings, simulated: bool) -> None:
+    simulation, data = settings.simulation, settings.data
+    if not simulated and (simulation.signal_snr or simulation.glitches_per_hour or simulation.drift_amplitude):
+        raise BadInput(
+            "rehearsal signals, glitches and drift go into simulated noise only; drop them, or use --data simulated"
+        )
+    if simulation.signal_snr and not -data.on_source_after_s < simulation.signal_lead_s <= data.on_source_before_s:
+        raise BadInput("simulation.signal_lead_s puts the signal outside the on-source window; bring it inside")
+
+
+def _named_in_run_folder(
+    files: Sequence[StrainFile], span: tuple[int, int], settings: Settings
+) -> tuple[StrainFile, ...]:
+    """The files that the span needs. Local ones are linked under plain names, whatever the user calls them."""
+    used, named = [file for file in files if file.start_gps < span[1] and file.end_gps > span[0]], []
+    needed_hz = settings.search.sample_rate_hz
+    for index, file in enumerate(used):
+        if file.sample_rate_hz and file.sample_rate_hz < needed_hz:
+            raise BadInput(f"{file.source} is sampled at {file.sample_rate_hz} Hz; give {needed_hz} Hz or more")
+        if any(other.ifo == file.ifo and other.sample_rate_hz != file.sample_rate_hz for other in used):
+            raise BadInput(f"the {file.ifo} files differ in sample rate; give files of one rate")
+        ending, name = "gwf" if file.channel else "hdf5", file.source.rpartition("/")[2]
+        if file.path:
+            place = {"path": f"inputs/strain/{index:03d}-{file.ifo}.{ending}", "sha256": sha256_of(Path(file.source))}
+            size_mb = Path(file.source).stat().st_size / 1e6
+        else:
+            place = {"path": f"work/download/{Path(name).stem}.{ending}" if file.is_download else name}
+            size_mb = (file.end_gps - file.start_gps) * UNSEEN_MB_PER_S * (file.sample_rate_hz or 16384) / 16384
+        named.append(file.model_copy(update={**place, "size_mb": round(size_mb, 1)}))
+    return tuple(named)
+
+
+def _cautions(detectors: Mapping[Ifo, Detector], gps: float, on_source: segment) -> list[str]:
+    alone = f"this is a SINGLE-DETECTOR search of {min(detectors)}, with no coherence test and no time slides"
+    found = [alone] * (len(detectors) == 1)
+    for ifo, detector in detectors.items():
+        if detector.gates.intersects_segment(on_source):
+            found.append(f"one of your {ifo} gates lies in the on-source window")
+        if detector.gated_vetoes:
+            found.append(describe_gated_vetoes(ifo, detector, gps))
+    return found
+
+
+def _window_notes(timeline: Timeline, settings: Settings) -> list[str]:
+    data, notes = settings.data, []
+    if (after_s := round(data.on_source_s - data.on_source_before_s, 6)) != data.on_source_after_s:
+        notes.append(f"the on-source window ends {after_s:g} s after the burst, so that it lasts whole seconds")
+    least = spans.least_buffer_trials(timeline.longest_template_s, timeline.trial_s)
+    if (spare_s := 2 * (timeline.buffer_trials - least) * timeline.trial_s) > MOST_SPARE_BUFFER_S:
+        notes.append(
+            f"the buffer takes {spare_s} s more than the templates need; data.buffer_trials={least} frees them"
+        )
+    return notes
+
+
+def _unused_settings(settings: Settings) -> list[str]:
+    """Those that were changed, but belong to the other ranking."""
+    search, usual = settings.search, Settings()
+    if not search.ranks_by_odds:
+        is_changed = settings.population != usual.population
+        return ["the population settings do nothing, since search.ranking is not likelihood"] * is_changed
+    cuts = ("single_threshold", "detectors_above_threshold", "null_cut", "bins_cut")
+    return [
+        f"search.{name} does nothing, since only search.ranking=reweighted_snr makes that cut"
+        for name in cuts
+        if getattr(search, name) != getattr(usual.search, name)
+    ]
+
+
+def make_plan(
+    trigger: Trigger,
+    settings: Settings,
+    available: Availability,
+    *,
+    bank_path: Path | None = None,
+    region: Region | None = None,
+    allow_short_data: bool = False,
+) -> Plan:
+    """Decide everything about a run.
+
+    Raises
+    ------
+    BadInput
+        For a wrong setting or file.
+    NotAnalysable
+        If the data are missing or too short, or the on-source is vetoed.
+    """
+    _check_simulation(settings, simulated=available.simulated_run is not None)
+    if settings.conditioning.fit_glitches is None:
+        settings = changed(settings, {"conditioning": {"fit_glitches": settings.search.ranks_by_odds}})
+    user_bank, notes = _user_bank(bank_path, settings) if bank_path else (None, [])
+    if settings.bank.precession and user_bank is None and not settings.bank.places_cones:
+        notes.append("no template will precess, since the bank has no spinning black holes")
+    if not settings.search.prefilter:
+        notes.append(
+            "the prefilter is off, so nothing is lost to it, and each template costs hundreds of times as much"
+        )
+    templates = corner_templates(settings.bank, settings.search.f_low_hz) if user_bank is None else user_bank
+    _check_waveforms(templates, settings)
+
+    on_source = spans.reach_of_on_source(trigger.gps, settings)
+    candidates = with_gated_vetoes(available.detectors, on_source, settings.longest_gated_veto_s)
+    observing_run = available.simulated_run or run_at(trigger.gps)
+    choice = spans.choose_network(candidates, trigger, observing_run, settings)
+    ifos, detectors = choice.ifos, {ifo: candidates[ifo] for ifo in choice.ifos}
+    timeline = spans.lay_out_trials(trigger.gps, choice.span, float(durations_s(templates).max()), settings)
+    timeline = spans.with_segments(timeline, detectors)
+    shortfalls = _shortfalls(timeline, ifos, settings)
+    if shortfalls and not allow_short_data:
+        raise NotAnalysable(f"too little data: {shortfalls[0]}; give more, or go on with --allow-short-data")
+
+    settings, lowered = _fit_counts(settings, timeline, ifos, user_bank)
+    network = Network.at(ifos, trigger.gps)
+    patch = sky_patch(trigger, region, network, settings)
+    outlook = Outlook(network, patch.samples, observing_run, settings)
+    chirp_masses = chirp_masses_of(templates)
+    injected = () if available.simulated_run else hardware_injections.flagged_in(detectors, on_source)
+    user_region = None if user_bank is None else region_around(user_bank, settings.bank)
+    analysis = Analysis(
+        run_id="",
+        trigger=trigger,
+        ifos=ifos,
+        settings=settings,
+        timeline=timeline,
+        simulated_run=available.simulated_run,
+        strain_files=_named_in_run_folder(
+            [file for each in detectors.values() for file in each.files], choice.span, settings
+        ),
+        bank_file=paths.PLACED_BANK if user_bank is None else paths.USER_BANK,
+        bank_bands=() if user_bank is not None or settings.bank.is_lattice else chirp_mass_bands(settings.bank),
+        long_slide_groups=settings.slides.grouped(0, settings.slides.long),
+        injection_batches={name: (each.count,) for name, each in settings.injections.sets.items()},
+        chirp_mass_range=(chirp_masses.min(), chirp_masses.max()),
+        user_bank_region=user_region,
+        sky_points=len(patch.grid.points),
+        sky_description=patch.description,
+        expected_reach_mpc=outlook.reach_mpc,
+        hardware_injections=injected,
+        notes=(*available.notes, *notes, *_window_notes(timeline, settings)),
+        warnings=(
+            *[hardware_injections.caution(injected, ifos)] * bool(injected),
+            *available.warnings,
+            *patch.warnings,
+            *choice.dropped,
+            *_cautions(detectors, trigger.gps, on_source),
+            *shortfalls,
+            *lowered,
+            *_unused_settings(settings),
+            *outlook.cautions(user_region or settings.bank),
+        ),
+    )
+    require_manageable(analysis)
+    return Plan(analysis, patch, user_bank).changed()

@@ -1,0 +1,1 @@
+"""Reading what users write: text, tables, LIGO_LW XML and settings."""

@@ -1,0 +1,98 @@
+"""The bytes that a run's jobs are sent and send back, where HTCondor carries their files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from grbcoh.backends.condor import carried_kinds, urls_of_files
+from grbcoh.planner.cost import bank_size
+from grbcoh.runs.run_folder import RunFolder
+from grbcoh_jobs.background.slides import trial_counts
+from grbcoh_jobs.search.triggers import trigger_dtype
+from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+
+SAMPLE_MB, DEFLATED_SHARE = 4e-6, 0.88
+TEMPLATE_MB, EMPTY_TRIAL_MB, SPECTRUM_MB, OTHER_FILE_MB = 85e-6, 3e-6, 0.27, 0.02
+# The share of trials that have a trigger, with the paper's thresholds; and the chunks in which such a trial has one.
+FILLED_WITHOUT_FLOOR, CHUNKS_FILLED = 0.2, 1.5
+
+
+@dataclass(frozen=True)
+class Volume:
+    """``staged_mb`` is what lies in the user's folder in OSDF until the run is cleaned."""
+
+    access_point_mb: float
+    osdf_mb: float
+    staged_mb: float
+
+
+def _sizes_mb(run: RunFolder) -> dict[str, float]:
+    """Of the files that matter, as they will be."""
+    analysis, chunks = run.analysis, run.analysis.settings.bank.chunks
+    own_bank = run.files.read_arrays(paths.USER_BANK)["templates"] if analysis.bank_file == paths.USER_BANK else None
+    bank_mb = TEMPLATE_MB * bank_size(analysis, run.files.read_arrays(paths.SKY)["points"], own_bank)
+    sizes = {analysis.bank_file: bank_mb} | dict.fromkeys(map(paths.bank_chunk, range(chunks)), bank_mb / chunks)
+    sizes |= {name: (run.path / name).stat().st_size / 1e6 for name in (paths.SKY, paths.ANALYSIS)}
+    sizes |= {file.path: file.size_mb for file in analysis.strain_files}
+    timeline, rate_hz = analysis.timeline, analysis.settings.search.sample_rate_hz
+    strain_mb = SAMPLE_MB * rate_hz * timeline.span_s
+    for ifo in analysis.ifos:
+        sizes[paths.conditioned(ifo)] = strain_mb * (1 if analysis.whitened_apart else 2)
+        sizes |= {paths.whitened(ifo): strain_mb * DEFLATED_SHARE, paths.spectrum(ifo): SPECTRUM_MB}
+    return sizes | _trial_sizes_mb(analysis)
+
+
+def _trial_sizes_mb(analysis: Analysis) -> dict[str, float]:
+    slides, chunks = range(analysis.settings.slides.long + 1), analysis.settings.bank.chunks
+    empty_share = analysis.settings.search.empty_trial_share or 1 - FILLED_WITHOUT_FLOOR
+    trial_mb = (1 - empty_share) * trigger_dtype(len(analysis.ifos)).itemsize / 1e6 + EMPTY_TRIAL_MB
+    all_mb = trial_counts(analysis)["total"] * trial_mb
+    chunk_mb = all_mb / len(slides) * min(CHUNKS_FILLED / chunks, 1)
+    sizes = {paths.triggers(slide, chunk): chunk_mb for slide in slides for chunk in range(chunks)}
+    sizes |= dict.fromkeys(map(paths.merged_triggers, slides), all_mb / len(slides))
+    return sizes | {paths.BACKGROUND_TRIALS: all_mb}
+
+
+def uses_file_transfer(run: RunFolder) -> bool:
+    """Under DAGMan; Pegasus moves files in its own way."""
+    return run.backend == "condor" and bool(carried_kinds(run.graph, run.analysis, run.site))
+
+
+def estimate_volume(run: RunFolder) -> Volume:
+    """Without retries and evictions, which fetch the inputs again, and without an image that workers fetch."""
+    sizes_mb, urls, image = _sizes_mb(run), urls_of_files(run.analysis, run.site), Path(run.site.container_image)
+    kinds = carried_kinds(run.graph, run.analysis, run.site)
+    carried = [node for node in run.graph.nodes if node.kind in kinds]
+    inputs = [name for node in carried for name in {paths.ANALYSIS, *node.inputs}]
+
+    def total_mb(names: Iterable[str]) -> float:
+        return sum(sizes_mb.get(name, OTHER_FILE_MB) for name in names)
+
+    sent_mb = total_mb(name for name in inputs if name not in urls)
+    sent_mb += len(carried) * image.stat().st_size / 1e6 if run.site.image_is_sent and image.is_file() else 0
+    staged_mb = total_mb(name for node in run.graph.nodes if node.kind == "stage" for name in node.inputs)
+    returned_mb = total_mb(name for node in carried for name in node.outputs)
+    return Volume(sent_mb + returned_mb + staged_mb, total_mb(name for name in inputs if name in urls), staged_mb)
+
+
+def describe_size(megabytes: float) -> str:
+    """
+    >>> [describe_size(each) for each in (0.26, 259, 999.7, 31_400, 13e6)]
+    ['0.26 MB', '260 MB', '1 GB', '31 GB', '13 TB']
+    """
+    rounded = float(f"{megabytes:.2g}")
+    scale, unit = next((each for each in ((1e6, "TB"), (1e3, "GB")) if rounded >= each[0]), (1, "MB"))
+    return f"{rounded / scale:g} {unit}"
+
+
+def describe_volume(runs: Iterable[RunFolder]) -> str:
+    volumes = [*map(estimate_volume, runs)]
+    text = f"about {describe_size(sum(each.access_point_mb for each in volumes))} through the access point"
+    if osdf_mb := sum(each.osdf_mb for each in volumes):
+        text += f", and {describe_size(osdf_mb)} from OSDF"
+    if staged_mb := sum(each.staged_mb for each in volumes):
+        text += f", where {describe_size(staged_mb)} lie in your folder until `grbcoh clean`"
+    return text

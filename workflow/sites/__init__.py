@@ -1,0 +1,1 @@
+"""Where jobs run: what a pool needs, and how files reach it."""

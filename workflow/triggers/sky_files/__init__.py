@@ -1,0 +1,1 @@
+"""Files that hold a localisation: maps, lists of points, and PyCBC's grids."""
