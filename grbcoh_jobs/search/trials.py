@@ -30,36 +30,60 @@ class Trials:
 
 @dataclass(frozen=True)
 class Stretches:
-    """The trials of one or more excerpts of whitened strain, numbered through. Injections have an excerpt each."""
+    """The stretches that some trials use, in one or more excerpts of whitened strain, numbered through.
+
+    Stretch ``n`` is number ``places[n]`` of the ``counts`` back-to-back ones in excerpt ``excerpts[n]``.
+    """
 
     whitened: Sequence[Sequence[TimeSeries]]
     starts_gps: np.ndarray
     duration_s: float
-    trials_each: int
+    counts: np.ndarray
+    excerpts: np.ndarray
+    places: np.ndarray
     sources: np.ndarray
 
     @classmethod
-    def of(cls, excerpts: Sequence[tuple[Sequence[TimeSeries], Trials]]) -> Stretches:
-        """Raises `ValueError` unless the excerpts' trials are alike, and lie in them."""
-        whitened, trials = zip(*excerpts, strict=True)
-        duration_s, count = trials[0].duration_s, trials[0].count
-        if any((each.duration_s, each.count) != (duration_s, count) for each in trials):
-            raise ValueError("excerpts that are searched together must have trials of one length and number")
-        if any(np.any((each.sources < 0) | (each.sources >= count)) for each in trials):
+    def across(
+        cls, excerpts: Sequence[tuple[Sequence[TimeSeries], float, int]], duration_s: float, sources: np.ndarray
+    ) -> Stretches:
+        """Each excerpt comes with its first stretch's start and its count of them. ``sources`` count through all."""
+        whitened, starts_gps, counts = zip(*excerpts, strict=True)
+        firsts = np.cumsum([0, *counts])
+        if np.any((sources < 0) | (sources >= firsts[-1])):
             raise ValueError("a trial's sources lie outside the data")
-        sources = np.concatenate([each.sources + index * count for index, each in enumerate(trials)])
-        starts_gps = np.array([each.start_gps for each in trials], float)
-        return cls(whitened, starts_gps, duration_s, count, sources.astype(np.int32, order="C"))
+        is_used = np.bincount(sources.ravel(), minlength=firsts[-1]) > 0
+        used, numbers = np.flatnonzero(is_used), np.cumsum(is_used, dtype=np.int32) - 1
+        of_excerpt = np.searchsorted(firsts, used, side="right") - 1
+        laid_out = np.array(counts), of_excerpt, used - firsts[of_excerpt], np.ascontiguousarray(numbers[sources])
+        return cls(whitened, np.array(starts_gps, float), duration_s, *laid_out)
+
+    @classmethod
+    def of(cls, excerpts: Sequence[tuple[Sequence[TimeSeries], Trials]]) -> Stretches:
+        """Each excerpt with trials of its own. Raises `ValueError` unless they have one length, and lie in it."""
+        trials = [each for _, each in excerpts]
+        if any(each.duration_s != trials[0].duration_s for each in trials):
+            raise ValueError("excerpts that are searched together must have trials of one length")
+        if any(np.any((each.sources < 0) | (each.sources >= each.count)) for each in trials):
+            raise ValueError("a trial's sources lie outside the data")
+        firsts = np.cumsum([0, *(each.count for each in trials[:-1])])
+        sources = np.concatenate([each.sources + first for each, first in zip(trials, firsts, strict=True)])
+        laid_out = [(whitened, each.start_gps, each.count) for whitened, each in excerpts]
+        return cls.across(laid_out, trials[0].duration_s, sources)
 
     @property
     def count(self) -> int:
-        return len(self.whitened) * self.trials_each
+        return len(self.places)
 
     @property
     def detectors(self) -> int:
         return len(self.whitened[0])
 
+    @property
+    def offsets_s(self) -> np.ndarray:
+        """Of each stretch, from its excerpt's first."""
+        return self.places * self.duration_s
+
     def gps(self, stretches: np.ndarray, offsets_s: np.ndarray) -> np.ndarray:
         """The times that lie ``offsets_s`` into some stretches; the arguments broadcast."""
-        excerpt, trial = np.divmod(stretches, self.trials_each)
-        return self.starts_gps[excerpt] + (trial * self.duration_s + offsets_s)
+        return self.starts_gps[self.excerpts[stretches]] + (self.places[stretches] * self.duration_s + offsets_s)

@@ -128,7 +128,7 @@ class BankTestTemplates:
     def snrs(self, references: ReferenceFilter, detector: int, stretch: int, time_s: float) -> np.ndarray:
         """Their complex SNRs for a merger ``time_s`` into a stretch, shaped (test,)."""
         stretches = references.stretches
-        excerpt, trial = divmod(stretch, stretches.trials_each)
+        excerpt, trial = int(stretches.excerpts[stretch]), int(stretches.places[stretch])
         sample, fraction = references.position(detector, excerpt, trial * stretches.duration_s + time_s)
         taps, first = self._filters(detector, round(fraction, 6))
         strain = padded_slice(stretches.whitened[excerpt][detector].samples, sample + first, taps.shape[1])

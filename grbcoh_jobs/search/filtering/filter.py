@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
-from itertools import product
 
 import numpy as np
 
@@ -37,8 +36,11 @@ class BlockPlan:
     trials: int
 
 
-def plan_blocks(template_s: float, trial_s: float, trials: int) -> BlockPlan:
-    """The cheapest blocks for a template. They depend on nothing else in the bank, so neither do its triggers."""
+def plan_blocks(template_s: float, trial_s: float, *trials: int) -> BlockPlan:
+    """The cheapest blocks for a template, in excerpts of so many trials.
+
+    They depend on nothing else in the bank, so neither do its triggers.
+    """
     lead_s = 8
     while lead_s < template_s + FILTER_PAD_S:  # coarse steps, so that many templates share the data's FFTs
         lead_s = int(lead_s * 1.25) + 1
@@ -51,15 +53,14 @@ def _cost_per_second(length_s: int) -> float:
 
 
 @cache
-def _cheapest_blocks(lead_s: int, trial_s: float, trials: int) -> BlockPlan:
+def _cheapest_blocks(lead_s: int, trial_s: float, trials: tuple[int, ...]) -> BlockPlan:
     plans = [BlockPlan(length, lead_s, int((length - lead_s - FILTER_PAD_S) // trial_s)) for length in BLOCK_LENGTHS_S]
-    roomy = (plan for plan in plans if plan.trials > 0)
-    return min(
-        roomy,
-        key=lambda plan: (
-            (math.ceil(trials / plan.trials) + TEMPLATE_COST) * plan.length_s * _cost_per_second(plan.length_s)
-        ),
-    )
+
+    def cost(plan: BlockPlan) -> float:
+        blocks = sum(math.ceil(count / plan.trials) for count in trials)
+        return (blocks + TEMPLATE_COST) * plan.length_s * _cost_per_second(plan.length_s)
+
+    return min((plan for plan in plans if plan.trials > 0), key=cost)
 
 
 def data_weights(whitener: Whitener, length_s: int, advance_samples: float) -> np.ndarray:
@@ -127,6 +128,8 @@ class ReferenceFilter:
         self.stretches, self._whiteners, self._delays_s = stretches, whiteners, delays_s
         self.rate_hz = whiteners[0].rate_hz // 2
         self.holes = Holes(stretches, whiteners, delays_s)
+        # Each size counts once, so that an injection's blocks do not depend on how many are searched with it.
+        self._sizes = sorted(set(stretches.counts.tolist()))
         self._plan: BlockPlan | None = None
         self._spectra: list[np.ndarray] = []
         self._windows: _ParentWindows | None = None
@@ -144,22 +147,22 @@ class ReferenceFilter:
         stretches, size = self.stretches, plan.length_s * self.rate_hz
         self._plan, self._spectra = plan, []
         self.series = self._long_series = aligned_zeros(0)  # frees the last plan's first
-        first_trials = range(0, stretches.trials_each, plan.trials)
+        block, place = np.divmod(stretches.places, plan.trials)
+        blocks, block_of = np.unique(np.column_stack([stretches.excerpts, block]), axis=0, return_inverse=True)
         for detector, whitener in enumerate(self._whiteners):
             weights = lru_cache(maxsize=2)(partial(data_weights, whitener, plan.length_s))
-            for (excerpt, whitened), trial in product(enumerate(stretches.whitened), first_trials):
-                first, fraction = self.position(detector, excerpt, trial * stretches.duration_s - plan.lead_s)
-                spectrum = real_fft(padded_slice(whitened[detector].samples, first, 2 * size))
+            for excerpt, number in blocks.tolist():
+                start_s = number * plan.trials * stretches.duration_s - plan.lead_s
+                first, fraction = self.position(detector, excerpt, start_s)
+                spectrum = real_fft(padded_slice(stretches.whitened[excerpt][detector].samples, first, 2 * size))
                 spectrum *= weights(fraction)
                 self._spectra.append(spectrum)
-        excerpts, trials = np.divmod(np.arange(stretches.count), stretches.trials_each)
-        block, place = np.divmod(trials, plan.trials)
         in_block = np.round((plan.lead_s + place * stretches.duration_s) * self.rate_hz).astype(np.int64)
-        self._long_starts = (excerpts * len(first_trials) + block) * size + in_block
+        self._long_starts = block_of.ravel() * size + in_block
         self._long_series = aligned_zeros(len(self._spectra) * size).reshape(len(self._whiteners), -1)
 
     def _run_on_data(self, reference: Reference, longest_template_s: float) -> None:
-        plan = plan_blocks(longest_template_s, self.stretches.duration_s, self.stretches.trials_each)
+        plan = plan_blocks(longest_template_s, self.stretches.duration_s, *self._sizes)
         if plan != self._plan:
             self._transform_data(plan)
         _filter_blocks(self._spectra, reference.waveform(plan.length_s), self.rate_hz, self._long_series)
@@ -176,7 +179,7 @@ class ReferenceFilter:
         """Single short trials are filtered in two steps, the first of which a parent's children share."""
         self.holes.follow(reference)
         parent = reference.parent
-        if parent is None or self.stretches.trials_each > 1 or self.stretches.duration_s > LONGEST_WINDOWED_S:
+        if parent is None or max(self._sizes) > 1 or self.stretches.duration_s > LONGEST_WINDOWED_S:
             self._run_on_data(reference, reference.longest_template_s)
             self.series, self.trial_starts = self._long_series, self._long_starts
         else:

@@ -96,12 +96,13 @@ class Holes:
         self._stretches, gaps, patches, sums, stored = stretches, [], [], [np.zeros(0)], 0
         # For searching, all series lie on one line of time.
         spans_s: tuple[list[tuple[float, float]], ...] = [], []
-        times_s, self._trials_s = np.zeros((2, stretches.detectors, len(stretches.whitened), stretches.trials_each))
-        for index, (detector, excerpt) in enumerate(np.ndindex(times_s.shape[:2])):
+        times_s, self._trials_s = np.zeros((2, stretches.detectors, stretches.count))
+        for index, (detector, excerpt) in enumerate(np.ndindex(stretches.detectors, len(stretches.whitened))):
             series, origin_s = stretches.whitened[excerpt][detector], 4 * FOREVER_S * index
             first_s = stretches.starts_gps[excerpt] - series.start_gps + delays_s[detector]
-            times_s[detector, excerpt] = first_s + stretches.duration_s * np.arange(stretches.trials_each)
-            self._trials_s[detector, excerpt] = origin_s + times_s[detector, excerpt]
+            inside = stretches.excerpts == excerpt
+            times_s[detector, inside] = first_s + stretches.offsets_s[inside]
+            self._trials_s[detector, inside] = origin_s + times_s[detector, inside]
             gaps += (own := _gaps(series))
             spans_s[0].extend((origin_s + start_s, origin_s + end_s) for start_s, end_s, _ in own)
             partial = (each for each in series.weighting.holes if not each.is_gap)
@@ -136,7 +137,7 @@ class Holes:
         self.any_in_reach, self.reference_leads_s = False, np.zeros(C.TRACK_CELLS + 1, np.float32)
 
     def follow(self, reference: Reference) -> None:
-        trials_s = self._trials_s.reshape(self._in_reach.shape[:2])
+        trials_s = self._trials_s
         earliest_s, latest_s = trials_s - reference.longest_template_s, trials_s + self._stretches.duration_s
         for kind, (starts_s, ends_s) in enumerate(self._spans_s):
             self._in_reach[..., kind, 0] = np.searchsorted(ends_s, earliest_s - REACH_MARGIN_S)

@@ -34,13 +34,13 @@ class DetectorWeights:
         if self.is_steady or octave == self._octave:
             return
         self._octave, stretches, (frequencies_hz, shares_below) = octave, self._stretches, self._power.shares_below
-        mergers_s = np.arange(stretches.trials_each)[:, None] * stretches.duration_s + self.offsets_s
+        mergers_s = stretches.offsets_s[:, None] + self.offsets_s
         # Of a leading-order chirp, which is heard at the level that the noise has halfway through its power.
         leads_s = 2.0**octave * (np.maximum(frequencies_hz, self._low_hz) / self._low_hz) ** (-8 / 3)
         for detector, shares in enumerate(shares_below):
-            heard_s = mergers_s.ravel() - np.interp(0.5, shares, leads_s)
+            heard_s = mergers_s - np.interp(0.5, shares, leads_s)
             scales = [
-                excerpt[detector].scale_at(start_gps + heard_s)
-                for excerpt, start_gps in zip(stretches.whitened, stretches.starts_gps, strict=True)
+                excerpt[detector].scale_at(start_gps + heard_s[stretches.excerpts == index].ravel())
+                for index, (excerpt, start_gps) in enumerate(zip(stretches.whitened, stretches.starts_gps, strict=True))
             ]
-            self.levels[detector] = np.reshape(scales, (stretches.count, -1))
+            self.levels[detector] = np.concatenate(scales).reshape(stretches.count, -1)

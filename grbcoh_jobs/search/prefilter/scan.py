@@ -23,7 +23,7 @@ BLOCK_LENGTHS_S = 1, 2
 # Of each block, at least this is given up to the templates' filters.
 OVERLAP_S = 0.375
 TAPER_HZ = 24
-# Scanner stick out of a trial by less than this. What holes leave is worked out at nodes, and is straight between.
+# Blocks stick out of a trial by less than this. What holes leave is worked out at nodes, and is straight between.
 BLOCK_MARGIN_S, NODES_PER_S = 2, 8
 
 
@@ -84,6 +84,32 @@ class BlockLayout:
 
 
 @dataclass(frozen=True)
+class Nodes:
+    """The times at which holes are followed: ``times_s`` into the ``stretches``, evenly along each unbroken run of them.
+
+    Stretch ``n`` starts ``starts_s[n]`` after the first node.
+    """
+
+    stretches: np.ndarray
+    times_s: np.ndarray
+    starts_s: np.ndarray
+
+    @classmethod
+    def of(cls, stretches: Stretches) -> Nodes:
+        duration_s, nearest, times_s, starts_s, before = stretches.duration_s, [], [], [], 0
+        breaks = (np.diff(stretches.excerpts) != 0) | (np.diff(stretches.places) != 1)
+        for run in np.split(np.arange(stretches.count), np.flatnonzero(breaks) + 1):
+            count = math.ceil((len(run) * duration_s + 2 * BLOCK_MARGIN_S) * NODES_PER_S) + 2
+            along_s = np.arange(count) / NODES_PER_S - BLOCK_MARGIN_S
+            places = (along_s // duration_s).clip(0, len(run) - 1)
+            nearest.append(run[0] + places)
+            times_s.append(along_s - places * duration_s)
+            starts_s.append(before / NODES_PER_S + BLOCK_MARGIN_S + (run - run[0]) * duration_s)
+            before += count
+        return cls(*map(np.concatenate, (nearest, times_s, starts_s)))
+
+
+@dataclass(frozen=True)
 class KeptShares:
     """Of one reference, shaped (detector, node). Stretch ``n`` starts ``starts_s[n]`` after the first node."""
 
@@ -91,22 +117,15 @@ class KeptShares:
     starts_s: np.ndarray
 
     @classmethod
-    def of(cls, holes: Holes, stretches: Stretches, cell_shares: np.ndarray) -> KeptShares:
+    def of(cls, holes: Holes, nodes: Nodes, cell_shares: np.ndarray) -> KeptShares:
         """For the reference that the holes follow, whose power has ``cell_shares`` (detector, cell)."""
-        duration_s, trials_each = stretches.duration_s, stretches.trials_each
-        nodes = math.ceil((trials_each * duration_s + 2 * BLOCK_MARGIN_S) * NODES_PER_S) + 2
-        shares = np.ones((stretches.detectors, nodes * len(stretches.whitened)), np.float32)
+        shares = np.ones((len(cell_shares), len(nodes.times_s)), np.float32)
         if holes.any_in_reach:
-            times_s = np.arange(nodes) / NODES_PER_S - BLOCK_MARGIN_S
-            nearest = (times_s // duration_s).clip(0, trials_each - 1)
-            firsts = np.arange(0, stretches.count, trials_each)[:, None]
-            places = (firsts + nearest).ravel(), np.tile(times_s - nearest * duration_s, len(firsts))
             # A reference's series in the frequency may run on past its merger, where its templates have ended.
             leads_s = holes.reference_leads_s.clip(0)
             for detector, row in enumerate(shares):
-                row[:] = holes.counted_shares(leads_s, cell_shares[detector], detector, *places)
-        excerpts, trials = np.divmod(np.arange(stretches.count), trials_each)
-        return cls(shares, excerpts * nodes / NODES_PER_S + BLOCK_MARGIN_S + trials * duration_s)
+                row[:] = holes.counted_shares(leads_s, cell_shares[detector], detector, nodes.stretches, nodes.times_s)
+        return cls(shares, nodes.starts_s)
 
     def at(self, offsets_s: np.ndarray) -> np.ndarray:
         """At the same times in each stretch; shaped (detector, stretch, time)."""
@@ -144,6 +163,7 @@ class Scanner:
     def __init__(self, stretches: Stretches, blocks: BlockLayout, full_scale: float) -> None:
         size, trials = blocks.length_s * SCAN_RATE_HZ, -(-stretches.count // C.TILE) * C.TILE
         self._length_s, lanes = blocks.length_s, stretches.detectors * trials
+        self._nodes = Nodes.of(stretches)
         self.map_cells, self.block_bytes = lanes * blocks.cells, 4 * lanes * size
         self.layout = C.Scan(
             spectra=aligned_zeros(len(blocks.first_cells) * self.block_bytes // 8).view(np.int16),
@@ -168,7 +188,7 @@ class Scanner:
     def load(self, filters: Filters) -> KeptShares:
         """Take the reference that the filters hold. Returns what the holes leave of it; the blocks allow for that."""
         references, self._tables = filters.references, _scan_tables(filters.tables, self._length_s)
-        kept = KeptShares.of(references.holes, filters.stretches, self._tables.cell_shares)
+        kept = KeptShares.of(references.holes, self._nodes, self._tables.cell_shares)
         self.layout.centre_bin, fft = self._tables.centre_bin, inverse_fft(self._length_s * references.rate_hz)
         node_starts = np.round(kept.starts_s * references.rate_hz).astype(np.int64)
         for detector, (series, shares) in enumerate(zip(references.series, kept.shares, strict=True)):
