@@ -18,50 +18,63 @@ from grbcoh_jobs.store.versions import describe_worker, require_planners_version
 # The last lines of a job's output: what it ran on, and what it cost. In the log, they tie no result to a host or clock.
 WORKER_PREFIX, USAGE_PREFIX = "worker:", "usage:"
 # These only move files, with the submit host's own installation.
-SUBMIT_HOST_KINDS = ("fetch", "stage")
+SUBMIT_HOST_KINDS = ("fetch", "stage", "reuse", "keep")
 
 
 def _number(flag: str) -> tuple[str, dict]:
     return flag, {"type": int, "required": True}
 
 
+def _switch(flag: str) -> tuple[str, dict]:
+    return flag, {"action": "store_true"}
+
+
 _IFO = ("--ifo", {"required": True})
 _SET = ("--set-name", {"required": True})
-_LONG_SLIDES = ("--long-slides", {"type": int, "nargs": "+", "required": True})
-_BOX = ("--box-open", {"action": "store_true"})
+_LONG_SLIDES = ("--long-slides", {"type": int, "nargs": "+", "default": []})
+_STAGE = ("--stage", {"type": int})
+_BOX, _FAR, _IN_MODEL_NOISE = map(_switch, ("--box-open", "--far", "--in-model-noise"))
 # Each kind's module in grbcoh_jobs.nodes has a main(run, ...) that takes these options.
 KINDS: dict[str, list[tuple[str, dict]]] = {
     "fetch": [_number("--index"), ("--at-once", {"type": int, "default": 0})],
-    "condition": [_IFO],
-    "stage": [_IFO, ("--receipt-only", {"action": "store_true"})],
+    "condition": [_IFO, _FAR],
+    "stage": [_IFO, _FAR, _switch("--receipt-only")],
+    "reuse": [],
     "bank": [("--band", {"type": int})],
     "split": [],
-    "verify": [],
+    "verify": [_IN_MODEL_NOISE],
     "prior": [],
+    "keep": [],
     "fit": [_IFO],
-    "floor": [],
+    "floor": [_IN_MODEL_NOISE],
     "search": [
         _number("--chunk"),
         _LONG_SLIDES,
+        _STAGE,
         ("--checkpoint-s", {"type": int, "default": 600}),
-        ("--exit-at-checkpoint", {"action": "store_true"}),
+        _switch("--exit-at-checkpoint"),
     ],
     "gather": [
         ("--stream", {"choices": ["triggers", "sealed", "trials", "injections", "ladders"], "required": True}),
         *(_number("--first"), _number("--end")),
         ("--set-name", {}),
-        ("--long-slides", {"type": int, "nargs": "+"}),
+        _LONG_SLIDES,
     ],
-    "merge": [_LONG_SLIDES],
+    "merge": [_LONG_SLIDES, _STAGE],
     "preliminary": [_BOX],
-    "background": [],
+    "decide": [_number("--stage")],
+    "background": [_BOX],
     "draw": [_SET, _number("--batch")],
     "inject": [_SET, _number("--part")],
     "sensitivity": [],
     "follow_up": [("--subject", {"choices": ["trials", "missed", "event"], "required": True})],
-    "source": [("--preliminary", {"action": "store_true"})],
+    "source": [_switch("--preliminary")],
     "open_box": [],
-    "alert": [("--stage", {"choices": ["preliminary", "background", "final"], "required": True})],
+    "alert": [
+        ("--stage", {"choices": ["preliminary", "deeper", "background", "final"], "required": True}),
+        ("--depth", {"type": int}),
+        _switch("--without-source"),
+    ],
     "report": [_BOX],
 }
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from grbcoh_jobs import streams
+from grbcoh_jobs.errors import DamagedFile
 from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.store.migrations import upgraded_spectrum
@@ -19,15 +20,21 @@ from grbcoh_jobs.strain.series import Hole, Interval, TimeSeries, padded_slice
 from grbcoh_jobs.strain.whitening import Whitener
 
 if TYPE_CHECKING:
+    from grbcoh_jobs.background.sample import BankSample
+    from grbcoh_jobs.background.slides import SlidTrials
     from grbcoh_jobs.bank.chirps import ChirpRecogniser
     from grbcoh_jobs.search.engine import CoherentSearch
+    from grbcoh_jobs.search.filtering.references import GroupedBank
     from grbcoh_jobs.search.ranking.by_odds import OddsModel
+    from grbcoh_jobs.search.trials import Stretches
     from grbcoh_jobs.settings import BankSettings, Ifo, SearchSettings
     from grbcoh_jobs.sky.grid import SkyGrid
     from grbcoh_jobs.sky.network import Network
 
 # A gate that the on-source caused starts no later than this after it.
 GATES_REACH_S = 6
+# Levelling an excerpt looks no farther than this beyond what its templates read.
+LEVELLING_REACH_S = 36
 
 
 @dataclass(frozen=True)
@@ -63,18 +70,36 @@ class Run:
         """Directions drawn from the burst's localisation."""
         return self.files.read_arrays(paths.SKY)["samples"]
 
+    def whitener(self, ifo: str) -> Whitener:
+        taps = self.files.read_arrays(paths.spectrum(ifo))["whitening_taps"]
+        return Whitener(taps, self.analysis.settings.search.sample_rate_hz)
+
     @cached_property
     def whiteners(self) -> list[Whitener]:
-        rate_hz = self.analysis.settings.search.sample_rate_hz
-        return [
-            Whitener(self.files.read_arrays(paths.spectrum(ifo))["whitening_taps"], rate_hz)
-            for ifo in self.analysis.ifos
-        ]
+        return [*map(self.whitener, self.analysis.ifos)]
 
     def bank(self) -> np.ndarray:
-        shared = self.analysis.shared_bank
-        files = replace(self.files, run_id=shared.run_id) if shared else self.files
-        return files.read_arrays(self.analysis.bank_file)["templates"]
+        return self.files.read_arrays(self.analysis.bank_file)["templates"]
+
+    def grouped_bank(self, chunks: Iterable[int] | None = None) -> GroupedBank:
+        """Some chunks of it, or all."""
+        from grbcoh_jobs.search.filtering.references import GroupedBank
+        from grbcoh_jobs.search.filtering.stored_groups import joined_groups
+
+        settings = self.analysis.settings
+        if chunks is None and not self.analysis.cache_entry:
+            return GroupedBank.of(self.bank(), settings.search)
+        names = map(paths.bank_chunk, range(settings.bank.chunks) if chunks is None else chunks)
+        return joined_groups(map(self.files.read_arrays, names), settings.search)
+
+    def bank_sample(self) -> BankSample:
+        from grbcoh_jobs.background.sample import BankSample
+        from grbcoh_jobs.bank.templates import spread_sample
+
+        search = self.analysis.settings.search
+        if self.analysis.cache_entry:
+            return BankSample.from_arrays(self.files.read_arrays(paths.BANK_SAMPLE), search)
+        return BankSample.of(self.grouped_bank(), spread_sample(self.bank(), search.bank_chisq_templates), np.inf)
 
     def region_of(self, bank: np.ndarray) -> BankSettings:
         """Of the run's own bank."""
@@ -142,11 +167,11 @@ class Run:
         return search.with_floor(self.floor, sky_credit)
 
     def series(self, ifo: str, dataset: str, start_gps: int, end_gps: int) -> TimeSeries:
-        """Part of a detector's conditioned ``strain`` or ``whitened`` strain, with zeros beyond the span."""
+        """Part of a detector's conditioned ``strain``, ``whitened`` or ``far`` strain, with zeros beyond the span."""
         rate_hz = self.analysis.settings.search.sample_rate_hz
         with self.files.open_arrays(self.analysis.conditioned_file(ifo, dataset)) as file:
             first, count = (start_gps - int(file["start_gps"][()])) * rate_hz, (end_gps - start_gps) * rate_hz
-            stored = file[dataset][max(first, 0) : max(first + count, 0)]
+            stored = file["strain" if dataset == "strain" else "whitened"][max(first, 0) : max(first + count, 0)]
         return TimeSeries(padded_slice(stored, min(first, 0), count), start_gps, rate_hz)
 
     def off_source_series(
@@ -160,12 +185,38 @@ class Run:
             erase_on_source(series, self.analysis.timeline)
         return all_series
 
-    def off_source_whitened(self, start_gps: int, end_gps: int, ifos: Sequence[Ifo] = ()) -> list[TimeSeries]:
-        """What the search filters for the background."""
-        timeline = self.analysis.timeline
+    def off_source_whitened(
+        self, start_gps: int, end_gps: int, ifos: Sequence[Ifo] = (), far: bool = False
+    ) -> list[TimeSeries]:
+        """What the search filters for the background: of the near strain, or with ``far`` of the whole span."""
+        timeline, near, far = self.analysis.timeline, self.analysis.near_timeline, far and self.analysis.has_far_strain
         # Nor may the gates that the on-source caused reach it, through the detectors' weights.
         unseen_gps = timeline.closed_gps[0], timeline.on_source_start_gps + timeline.trial_s + GATES_REACH_S
-        return self._levelled(self.off_source_series("whitened", start_gps, end_gps, ifos), ifos, unseen_gps)
+        whitened = self.off_source_series("far" if far else "whitened", start_gps, end_gps, ifos)
+        for ifo, series in zip(
+            ifos or self.analysis.ifos, self._levelled(whitened, ifos, unseen_gps, far), strict=True
+        ):
+            if far:  # like the on-source, it had no part in the spectrum
+                scale = self.on_source_scales[self.analysis.ifos.index(ifo)]
+                series.samples[: series.index(near.start_gps)] *= scale
+                series.samples[series.index(near.end_gps) :] *= scale
+        return whitened
+
+    def off_source_stretches(
+        self, runs: Sequence[range], sources: np.ndarray, ifos: Sequence[Ifo] = (), far: bool = False
+    ) -> Stretches:
+        """For ``sources`` that lie in some ``runs`` of trials, each of which gets an excerpt of the strain."""
+        from grbcoh_jobs.search.trials import Stretches
+
+        timeline, excerpts = self.analysis.timeline if far else self.analysis.near_timeline, []
+        numbers = np.zeros(timeline.trials, np.int32)
+        numbers[np.concatenate([*runs])] = np.arange(sum(map(len, runs)))
+        for trials in runs:
+            start_gps, end_gps = (timeline.first_trial_gps + n * timeline.trial_s for n in (trials.start, trials.stop))
+            first_gps = max(int(start_gps - timeline.longest_template_s) - LEVELLING_REACH_S, timeline.start_gps)
+            last_gps = min(int(end_gps) + LEVELLING_REACH_S, timeline.end_gps)
+            excerpts.append((self.off_source_whitened(first_gps, last_gps, ifos, far), start_gps, len(trials)))
+        return Stretches.across(excerpts, timeline.trial_s, numbers[sources])
 
     @cached_property
     def on_source_scales(self) -> list[float]:
@@ -204,17 +255,23 @@ class Run:
         moments = len(window_times_gps(self.analysis.timeline))
         return upgraded_spectrum(self.files.read_arrays(paths.spectrum(ifo)), self.analysis, ifo, moments)
 
+    def gating(self, ifo: Ifo, far: bool = True) -> dict[str, Any]:
+        """Its gates and its files' checksums, over the whole span or the near strain."""
+        is_apart = far and self.analysis.has_far_strain
+        return self.files.read_arrays(paths.spectrum(paths.far(ifo))) if is_apart else self.spectrum(ifo)
+
     def _levelled(
-        self, whitened: list[TimeSeries], ifos: Sequence[Ifo] = (), unseen_gps: Interval = (0, 0)
+        self, whitened: list[TimeSeries], ifos: Sequence[Ifo] = (), unseen_gps: Interval = (0, 0), far: bool = False
     ) -> list[TimeSeries]:
         from grbcoh_jobs.strain.conditioning import beyond_the_data
         from grbcoh_jobs.strain.levelling import level
 
+        timeline = self.analysis.timeline if far else self.analysis.near_timeline
         for ifo, series in zip(ifos or self.analysis.ifos, whitened, strict=True):
             index = self.analysis.ifos.index(ifo)
-            gates = (Hole(*span) for span in self.spectrum(ifo)["gated_gps"].tolist())
+            gates = (Hole(*span) for span in self.gating(ifo, far)["gated_gps"].tolist())
             series.weighting.holes += [each for each in gates if not unseen_gps[0] < each.start_gps < unseen_gps[1]]
-            series.weighting.holes += beyond_the_data(self.analysis.timeline, self.analysis.settings)
+            series.weighting.holes += beyond_the_data(timeline, self.analysis.settings)
             level(series, self.whiteners[index], self._chirps[index], self.analysis.settings.conditioning)
         return whitened
 
@@ -233,19 +290,53 @@ class Run:
         """The loudest on-source trigger, or zeros. Only nodes of an open box may ask."""
         return streams.sealed_events(self.analysis).read(self.files)["triggers"][0]
 
-    def ranked_event(self, preliminary: bool, not_searched: str | None = None) -> dict[str, Any]:
-        """Its result without distances: against all slides, or if ``preliminary`` the short ones."""
-        from grbcoh_jobs.background.slides import trials_of
+    def first_trials(self, stages: int = 1) -> tuple[SlidTrials, np.ndarray]:
+        """With their triggers: those of so many stages, or of an unstaged run's short slides."""
+        from grbcoh_jobs.background.slides import SlidTrials, stage_trials, trials_of
+
+        analysis, numbers = self.analysis, range(1, stages + 1)
+        if not analysis.depth:
+            return self.unvetoed(trials_of(analysis, [0]), self.files.read_arrays(paths.merged_triggers(0))["triggers"])
+        triggers = np.concatenate([self.files.read_arrays(paths.stage_triggers(n))["triggers"] for n in numbers])
+        return self.unvetoed(SlidTrials.joined([stage_trials(analysis, n) for n in numbers]), triggers)
+
+    def unvetoed(self, trials: SlidTrials, triggers: np.ndarray) -> tuple[SlidTrials, np.ndarray]:
+        """What the vetoes that came after planning leave of some trials and their triggers."""
+        from grbcoh_jobs.background.slides import escape_later_vetoes
+
+        if len(triggers) != len(trials.sources):
+            raise DamagedFile(
+                f"the merges hold {len(triggers)} trials, not {len(trials.sources)}; run `grbcoh resubmit`"
+            )
+        kept = escape_later_vetoes(self.analysis, trials)
+        return trials[kept], triggers[kept]
+
+    def ranked_event(self, stages: int | None = None) -> dict[str, Any]:
+        """Its result without distances: against the whole background, or the `first_trials` of so many ``stages``."""
+        from grbcoh_jobs.background.stopping import is_known
+        from grbcoh_jobs.background.verdict import with_verdict
         from grbcoh_jobs.injections.result import event_result
 
-        analysis = self.analysis
-        if preliminary:
-            statistic = self.files.read_arrays(paths.merged_triggers(0))["triggers"]["statistic"]
-            sources = trials_of(analysis, [0]).sources
-        else:
+        if stages is None:
             stored = self.files.read_arrays(paths.BACKGROUND_TRIALS)
             statistic, sources = stored["ranking_statistic"], stored["sources"]
-        return event_result(analysis, self.on_source_event(), statistic, sources, not_searched=not_searched)
+        else:
+            trials, triggers = self.first_trials(stages)
+            statistic, sources = triggers["statistic"], trials.sources
+        analysis, not_searched = self.analysis, self.why_not_searched()
+        result = event_result(analysis, self.on_source_event(), statistic, sources, not_searched=not_searched)
+        if not (analysis.depth and stages):
+            return result
+        deepens = stages < analysis.depth.fixed or (stages < len(analysis.stages) and not is_known(result))
+        return with_verdict(result | {"stages": stages, "deepens": deepens}, analysis)
+
+    def needed_stages(self, box_open: bool) -> int:
+        """As far as the decisions go; with the box closed, the fixed ones."""
+        assert self.analysis.depth
+        stages, last = self.analysis.depth.fixed, len(self.analysis.stages)
+        while box_open and stages < last and self.files.read_json(paths.stage_decision(stages))["deepens"]:
+            stages += 1
+        return stages
 
     def source(self) -> dict[str, Any] | None:
         """The ``source`` node's summary, if the run has that node."""

@@ -116,7 +116,7 @@ class ServiceSettings(Model):
     veto_categories: tuple[Annotated[int, Field(ge=2)], ...] = setting(
         (2, 3), "Categories of a veto definer that are vetoes; category 1 is never science time"
     )
-    cache_folder: str = setting("", "Where downloads are kept; if empty, `~/.cache/grbcoh`")
+    cache_folder: str = setting("", "Where downloads and banks are kept; if empty, `~/.cache/grbcoh`")
     timeout_s: float = setting(60, "Longest wait for a server's next bytes", gt=0, le=3600)
     retries: int = setting(4, "Further tries of a failed request", ge=0, le=10)
     throttle_patience_s: float = setting(900, "Longest total wait for one request that a server throttles", ge=0)
@@ -163,6 +163,9 @@ class BankSettings(Model):
     em_bright_redshift: float = setting(0, "That cut spares binaries that leave one up to this redshift", ge=0, le=2)
     total_mass_max: float = setting(25, "Largest total mass")
     min_match: float = setting(0.97, "Worst match between a signal and the bank", ge=0.8, le=0.995)
+    noise: Literal["measured", "model"] = setting(
+        "measured", "Place it for the burst's own noise; or for the observing run's model, and keep it in the cache"
+    )
     chunks: int = setting(2, "Parts that the bank is split into", ge=1, le=100_000)
     approximant: str = setting("TaylorF2", "Waveform of templates for which the bank names none")
     heavy_approximant: str = setting("IMRPhenomD", "The same for heavy templates")
@@ -260,9 +263,15 @@ class SearchSettings(Model):
 
 
 class SlideSettings(Model):
+    staged: bool = setting(
+        False, "Search outwards from the burst, only as far as the p-value needs; off if you name a span or slides"
+    )
     short: int = setting(10, "Short slides besides zero lag", ge=0)
     long: int = setting(30, "Long slides besides the unslid one", ge=0)
     trials_per_block: int = setting(21, "Trials that a short slide rotates among", ge=1)
+    blocks_per_ring: int | None = setting(
+        None, "Fewest blocks that a long slide rotates among, which bounds a search's memory; if unset, all", ge=2
+    )
     per_job: Annotated[int, Field(ge=1)] | Literal["all"] = setting(1, "Long slides in one search node")
     unslid_first: bool = setting(False, "Give the unslid analysis a pass of its own, for the quickest first result")
     long_if_p_below: float | None = setting(

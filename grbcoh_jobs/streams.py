@@ -41,6 +41,10 @@ def search_node(first_long_slide: int, chunk: int) -> str:
     return f"search_slide{first_long_slide:03d}_chunk{chunk:03d}"
 
 
+def stage_search_node(stage: int, part: int) -> str:
+    return f"search_stage{stage}_part{part:03d}"
+
+
 def merge_node(first_long_slide: int) -> str:
     return f"merge_slide{first_long_slide:03d}"
 
@@ -93,7 +97,15 @@ def chunk_triggers(analysis: Analysis, long_slide: int) -> Stream:
     return Stream(f"slide{long_slide:03d}", f"slide{first:03d}", chunks, leaf, partial(search_node, first))
 
 
+def stage_parts(analysis: Analysis, stage: int) -> Stream:
+    name, parts = f"stage{stage}", analysis.stages[stage].parts
+    return Stream(name, name, parts, partial(paths.stage_part, stage), partial(stage_search_node, stage))
+
+
 def sealed_events(analysis: Analysis) -> Stream:
+    if analysis.depth:
+        parts = analysis.stages[1].parts
+        return Stream("sealed", "sealed", parts, paths.sealed_on_source, partial(stage_search_node, 1))
     return Stream("sealed", "sealed", analysis.settings.bank.chunks, paths.sealed_on_source, partial(search_node, 0))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from astropy.table import Table
 
 from grbcoh.commands import plan as plan_command
-from grbcoh.runs import operations
+from grbcoh.runs import opening, operations
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.runs.status import run_status
 from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
@@ -65,7 +65,7 @@ class Run:
 
     def open_box(self) -> dict[str, Any]:
         """As ``grbcoh open-box``; returns `result`."""
-        operations.open_box(self._open(), os.cpu_count() or 1)
+        opening.open_box(self._open(), os.cpu_count() or 1)
         return self.result()
 
     def result(self) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class Run:
         """A row for each background trial, with its slides and its loudest trigger; zeros if it has none."""
         stored = (run := self._open()).files.read_arrays(paths.BACKGROUND_TRIALS)
         return self._table(
-            {name: stored[name] for name in ("long_slide", "short_slide")}
+            {name: stored[name] for name in ("long_slide", "short_slide", "stage")}
             | _columns(stored["triggers"], run.analysis.ifos)
         )
 

@@ -26,12 +26,16 @@ class Depth:
     trials: float
 
 
-def event_depth(event: np.void, sources: np.ndarray, settings: SearchSettings) -> Depth:
-    """Eq. (24). Noise gives the other detectors odds of ``x`` at most once in ``x`` tries."""
+def event_depth(event: np.void, sources: np.ndarray, settings: SearchSettings, is_staged: bool = False) -> Depth:
+    """Eq. (24). Noise gives the other detectors odds of ``x`` at most once in ``x`` tries.
+
+    Stages differ in their slides, and a stretch then counts by its share of the most that any has.
+    """
     detector = int(np.argmax(event["snr"] * ~event["left_out"]))
     alone = snr_term(event["snr"][detector].astype(float) ** 2, snr_exponent(settings)) + event["noise_term"][detector]
     together = event["snr_term"] + event["null_term"] + event["sky_term"] + event["noise_term"].sum()
-    stretches = len(np.unique(sources[:, detector]))
+    uses = np.bincount(sources[:, detector], minlength=1)
+    stretches = uses.sum() / max(uses.max(), 1) if is_staged else np.count_nonzero(uses)
     return Depth(detector, min(stretches * float(np.exp(np.clip(together - alone, 0, 30))), len(sources)))
 
 

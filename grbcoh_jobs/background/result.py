@@ -1,10 +1,18 @@
-"""Mock on-sources: off-source trials that get the result that the on-source will."""
+"""What stands in for the on-source while the box is closed: the loudest short-slide trial, and mock on-sources."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+
+from grbcoh_jobs.store.analysis import Analysis
+
+
+def loudest_short_slide(analysis: Analysis, background: Mapping[str, np.ndarray]) -> float:
+    """Its statistic. Deeper stages have no part in it, since the on-source decides whether they are searched."""
+    is_short = background["stage"] <= analysis.depth.short if analysis.depth else background["long_slide"] == 0
+    return float(background["ranking_statistic"][is_short].max(initial=0))
 
 
 def mock_on_sources(sources: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:

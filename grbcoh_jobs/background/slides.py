@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from grbcoh_jobs.columns import Columns
 from grbcoh_jobs.settings import Ifo, SlideSettings
 from grbcoh_jobs.store.analysis import Analysis, Timeline
 
@@ -69,11 +70,12 @@ def usable_trials(timeline: Timeline, ifos: Sequence[Ifo]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class SlidTrials:
-    """Background trials: for each, its slides and, in ``sources``, the trial that each detector gives to it."""
+class SlidTrials(Columns):
+    """Background trials: for each, its slides, its stage and, in ``sources``, the trial that each detector gives."""
 
     long_slide: np.ndarray
     short_slide: np.ndarray
+    stage: np.ndarray
     sources: np.ndarray
 
     @property
@@ -90,20 +92,70 @@ def slid_trials(
     """The usable trials of some long slides, or of all, ordered by long slide, short slide and time."""
     chosen = np.arange(slides.long + 1) if long_slides is None else np.array(long_slides)
     per_block = timeline.trials_per_block
-    block_offsets = slide_offsets(timeline.blocks, len(ifos))[chosen, None, None]
+    turned = [
+        ring.start + (np.arange(len(ring))[:, None] + slide_offsets(len(ring), len(ifos))[chosen, None]) % len(ring)
+        for ring in timeline.ring_blocks
+    ]
+    blocks = np.concatenate(turned, axis=1).astype(np.int32)  # (long slide, block, detector)
     place_offsets = slide_offsets(per_block, len(ifos))[: slides.short + 1, None]
     block, place = np.divmod(np.arange(timeline.trials)[:, None], per_block)
-    sources = (block + block_offsets) % timeline.blocks * per_block + (place + place_offsets) % per_block
+    sources = blocks[:, None, block[:, 0]] * per_block + ((place + place_offsets) % per_block).astype(np.int32)
     usable = usable_trials(timeline, ifos)[np.arange(len(ifos)), sources].all(axis=-1)
     long_index, short_slide, _ = np.nonzero(usable)
-    return SlidTrials(
-        chosen[long_index].astype(np.int32), short_slide.astype(np.int32), sources[usable].astype(np.int32)
-    )
+    slides_of_each = chosen[long_index].astype(np.int32), short_slide.astype(np.int32)
+    return SlidTrials(*slides_of_each, np.ones(len(short_slide), np.int8), sources[usable])
+
+
+def trial_numbers(runs: Sequence[tuple[int, int]]) -> np.ndarray:
+    """
+    >>> trial_numbers([(2, 4), (7, 8)]).tolist()
+    [2, 3, 7]
+    """
+    return np.concatenate([np.arange(*each, dtype=np.int32) for each in runs])
+
+
+def runs_beside_on_source(timeline: Timeline, runs: Sequence[tuple[int, int]]) -> list[range]:
+    """One unbroken run on each side of the on-source that has any, which between them hold these."""
+    trials = trial_numbers(runs)
+    sides = trials[trials < timeline.on_source_trial], trials[trials > timeline.on_source_trial]
+    return [range(side[0], side[-1] + 1) for side in sides if len(side)]
+
+
+def stage_trials(analysis: Analysis, number: int) -> SlidTrials:
+    """A stage's stretches form one ring, so that no other stage's are filtered again. By slide, and then by time.
+
+    Beyond the short stages, slid trials have the count of the stages since as their long slide.
+    """
+    assert analysis.depth
+    stage = analysis.stages[number]
+    ring, slides = trial_numbers(stage.trials), np.arange(*stage.slides, dtype=np.int32)
+    places = np.arange(len(ring))[:, None] + slide_offsets(len(ring), len(analysis.ifos))[slides, None]
+    short_slide = np.repeat(slides, len(ring))
+    long_slide = np.int32(max(number - analysis.depth.short, 0)) * (short_slide > 0)
+    sources = ring[places % len(ring)].reshape(-1, len(analysis.ifos))
+    return SlidTrials(long_slide, short_slide, np.full(len(sources), number, np.int8), sources)
+
+
+def near_trials(analysis: Analysis) -> np.ndarray:
+    """Whether each trial is off-source, and lies where the tails are fitted and injections are made."""
+    if not analysis.depth:
+        return off_source_trials(analysis.timeline)
+    return np.isin(np.arange(analysis.timeline.trials), trial_numbers(analysis.depth.fitted_trials))
+
+
+def escape_later_vetoes(analysis: Analysis, trials: SlidTrials) -> np.ndarray:
+    usable = usable_trials(analysis.as_vetoed.timeline, analysis.ifos)
+    return usable[np.arange(len(analysis.ifos)), trials.sources].all(axis=1)
 
 
 def trials_of(analysis: Analysis, long_slides: Sequence[int] | None = None) -> SlidTrials:
+    """Those that are searched, in some long slides or all; of a staged run, in all its stages."""
+    if analysis.depth:
+        return SlidTrials.joined([stage_trials(analysis, number) for number in analysis.stages])
     return slid_trials(analysis.timeline, analysis.ifos, analysis.settings.slides, long_slides)
 
 
 def trial_counts(analysis: Analysis) -> dict[str, int]:
-    return trials_of(analysis).counts
+    """At the greatest depth."""
+    trials = trials_of(analysis)
+    return trials[escape_later_vetoes(analysis, trials)].counts

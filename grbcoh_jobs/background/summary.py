@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from grbcoh_jobs.background.slides import SlidTrials
-from grbcoh_jobs.errors import DamagedFile
 from grbcoh_jobs.search.triggers import describe_trigger
 
 LOUDEST_LISTED = 20
@@ -20,8 +19,6 @@ def loudest_rows(statistic: np.ndarray, count: int) -> np.ndarray:
 
 
 def summarise(trials: SlidTrials, triggers: np.ndarray, ifos: Sequence[str], floor: float = 0.0) -> dict[str, Any]:
-    if len(triggers) != len(trials.sources):
-        raise DamagedFile(f"the merges hold {len(triggers)} trials, not {len(trials.sources)}; run `grbcoh resubmit`")
     statistic = triggers["statistic"]
     loudest = [
         {"long_slide": int(trials.long_slide[row]), "short_slide": int(trials.short_slide[row])}

@@ -31,7 +31,11 @@ def verdict_at(p_value: float | None, is_loud: bool, p_below: float) -> str:
 def verdict_of(result: Mapping[str, Any], p_below: float) -> str:
     if not result["event"] or result.get("not_searched"):
         return NONE
-    return verdict_at(result["p_value"], is_loud_and_unmatched(result), p_below)
+    is_loud = is_loud_and_unmatched(result)
+    # A few stretches without a glitch say little of an event that rests on one detector.
+    if is_loud and result.get("deepens") and (result["depth_limited_by"] or result["single_detector"]):
+        return CANDIDATE
+    return verdict_at(result["p_value"], is_loud, p_below)
 
 
 def why_no_limits(result: Mapping[str, Any]) -> str | None:

@@ -101,10 +101,24 @@ class Matcher:
             found[has_cone] = self._precessing_matches(signal, templates[has_cone])
         return np.minimum(found, 1)
 
-    def aligned_fitting_factors(self, signals: np.ndarray) -> np.ndarray:
-        found = np.zeros(len(signals))
+    def nearest_matches(self, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of aligned signals with their nearest templates, and the ids of these; shaped (signal, neighbour)."""
+        matches, ids = np.zeros((len(signals), NEIGHBOURS)), np.zeros((len(signals), NEIGHBOURS), int)
         for index, templates in self._neighbours(signals, NEIGHBOURS):
-            found[index] = self.matches(self._spectrum(signals[index]), templates).max()
+            matches[index] = np.resize(self.matches(self._spectrum(signals[index]), templates), NEIGHBOURS)
+            ids[index] = np.resize(templates["id"], NEIGHBOURS)
+        return matches, ids
+
+    def aligned_fitting_factors(self, signals: np.ndarray) -> np.ndarray:
+        return self.nearest_matches(signals)[0].max(axis=1)
+
+    def first_matches(self, signals: np.ndarray, templates: np.ndarray, enough: float) -> np.ndarray:
+        """With the first of each signal's ``templates`` (signal, neighbour); if that falls short, with the best."""
+        found = np.zeros(len(signals))
+        for index, (signal, own) in enumerate(zip(signals, templates, strict=True)):
+            found[index] = self.matches(spectrum := self._spectrum(signal), own[:1])[0]
+            if found[index] < enough:
+                found[index] = self.matches(spectrum, own).max()
         return found
 
     def precessing_fitting_factors(self, signals: np.ndarray, waveform: Waveforms = precessing_waveform) -> np.ndarray:

@@ -119,7 +119,7 @@ class Excerpts:
     ) -> tuple[list[TimeSeries], bool]:
         """Whitened ``noise`` with a multiple of the signal, gated and levelled; and whether a gate is at the merger."""
         analysis, settings, summed, is_gated = self._analysis, self._analysis.settings.conditioning, [], False
-        ends = beyond_the_data(analysis.timeline, analysis.settings)
+        ends = beyond_the_data(analysis.near_timeline, analysis.settings)
         for index, (ifo, whitener) in enumerate(zip(analysis.ifos, self.whiteners, strict=True)):
             series = noise[index].with_samples(float(amplitude) * signal.whitened[index].samples)
             for beyond in ends:

@@ -8,7 +8,7 @@ from functools import partial
 import lal
 import numpy as np
 
-from grbcoh_jobs.background.slides import off_source_trials, trial_starts_gps
+from grbcoh_jobs.background.slides import near_trials, trial_starts_gps
 from grbcoh_jobs.bank.remnant import leaves_disc
 from grbcoh_jobs.bank.templates import chirp_masses_of, isco_hz, total_masses_of
 from grbcoh_jobs.errors import BadInput
@@ -150,6 +150,6 @@ def draw_injections(
     # One in each equal step, so that chance leaves no stretch of the efficiency curve thin.
     steps = (rng.permutation(count) + rng.random(count)) / count
     drawn = redshifted(drawn, nearest * (farthest / nearest) ** steps, cosmology)
-    starts_gps = rng.choice(trial_starts_gps(timeline)[off_source_trials(timeline)], count)
+    starts_gps = rng.choice(trial_starts_gps(timeline)[near_trials(analysis)], count)
     drawn["gps"] = starts_gps + rng.uniform(0, timeline.trial_s, count)
     return drawn, dark_share

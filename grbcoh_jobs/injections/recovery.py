@@ -74,7 +74,9 @@ class InjectionSearch:
         whiteners: Sequence[Whitener],
         read_strain: Callable[[int, int], list[TimeSeries]],
         bank: np.ndarray,
+        read_grouped: Callable[[], GroupedBank] | None = None,
     ) -> None:
+        self._read_grouped = read_grouped
         self._analysis, self._read_strain, self.templates = analysis, read_strain, bank
         settings = analysis.settings.search
         self.search = search_with(settings)
@@ -90,7 +92,7 @@ class InjectionSearch:
 
     @cached_property
     def bank(self) -> GroupedBank:
-        return self.search.grouped(self.templates)
+        return self._read_grouped() if self._read_grouped else self.search.grouped(self.templates)
 
     def matched(self, signal: Signal) -> Matched:
         """With the near templates that match it best, in the detector that hears it loudest; best first."""

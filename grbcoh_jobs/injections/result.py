@@ -32,7 +32,7 @@ def event_result(
     statistic, search = float(event["statistic"]), analysis.settings.search
     depth, limited_by = None, None
     if search.ranks_by_odds:
-        of_event = event_depth(event, sources, search)
+        of_event = event_depth(event, sources, search, is_staged=bool(analysis.depth))
         depth = of_event.trials if statistic else len(sources)
         limited_by = analysis.ifos[of_event.detector] if depth < len(sources) else None
     found = {"event": describe_trigger(event, analysis.ifos) if statistic else None}

@@ -9,12 +9,13 @@ from grbcoh_jobs.bank.placement import place_templates
 from grbcoh_jobs.bank.precessing_placement import place_precessing
 from grbcoh_jobs.bank.region import templates_of
 from grbcoh_jobs.bank.templates import tilted
+from grbcoh_jobs.nodes.model_noise import for_placing
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.store import paths
 
 
 def main(run: Run, band: int | None) -> None:
-    region, search, noise = run.analysis.settings.bank, run.analysis.settings.search, run.network_noise()
+    region, search, noise = run.analysis.settings.bank, run.analysis.settings.search, for_placing(run).network_noise()
     if band is None:
         name, bank = paths.PLACED_BANK, templates_of(region, search.f_low_hz, *place_templates(region, *noise).T)
     else:

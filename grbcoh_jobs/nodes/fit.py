@@ -5,50 +5,61 @@ from __future__ import annotations
 import numpy as np
 
 from grbcoh_jobs.background import tail_fit
-from grbcoh_jobs.background.slides import usable_trials
-from grbcoh_jobs.bank.templates import by_id, spread_sample
+from grbcoh_jobs.background.sample import BankSample
+from grbcoh_jobs.background.slides import near_trials, runs_beside_on_source, usable_trials
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch
-from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.search.statistic.reweighting import aligned_equivalent_snr
 from grbcoh_jobs.search.statistic.tails import single_reweighted_snr
-from grbcoh_jobs.search.trials import Trials
+from grbcoh_jobs.search.trials import Stretches
 from grbcoh_jobs.settings import Ifo
 from grbcoh_jobs.sky.grid import SkyGrid
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.strain.series import Hole
+
+
+def _loudest_snrs(run: Run, ifo: Ifo, stretches: Stretches, sample: BankSample, of_class: np.ndarray) -> np.ndarray:
+    """Each stretch's greatest re-weighted SNR in some templates, if it reaches their `fit_threshold`."""
+    analysis, settings = run.analysis, run.analysis.settings.search
+    threshold = tail_fit.fit_threshold(len(of_class), stretches.duration_s)
+    lowered = settings.model_copy(update={"coherent_threshold": threshold})
+    network, point = Network.at([ifo], analysis.trigger.gps), SkyGrid(run.files.read_arrays(paths.SKY)["points"][:1])
+    search = CoherentSearch(network, point, [run.whitener(ifo)], sample.test_templates, lowered)
+    found = search.run_on(stretches, sample.bank.only(of_class)).loudest
+    equivalent_snr = aligned_equivalent_snr(found["coherent_snr"], found["precession_term"])
+    snr = np.where(found["precession_term"], equivalent_snr, found["snr"][:, 0])
+    return single_reweighted_snr(snr, found["bins_chisq"], settings.chisq_bins)
+
+
+def _passes(analysis: Analysis) -> list[list[range]]:
+    """The runs of trials that are in memory together."""
+    if analysis.depth:
+        return [runs_beside_on_source(analysis.timeline, analysis.depth.fitted_trials)]
+    return [[trials] for trials in analysis.timeline.ring_trials]
 
 
 def main(run: Run, ifo: Ifo) -> None:
-    analysis, timeline, settings = run.analysis, run.analysis.timeline, run.analysis.settings.search
-    network, whitener = Network.at([ifo], analysis.trigger.gps), run.whiteners[analysis.ifos.index(ifo)]
-    bank, is_usable = GroupedBank.of(run.bank(), settings), usable_trials(timeline, [ifo])[0]
-    tests, classes = spread_sample(run.bank(), settings.bank_chisq_templates), tail_fit.template_classes(bank)
-    trials = Trials(
-        timeline.first_trial_gps, timeline.trial_s, timeline.trials_with_data, np.flatnonzero(is_usable)[:, None]
-    )
-    whitened = run.off_source_whitened(timeline.start_gps, timeline.end_gps, [ifo])
-    loudest, fits = np.zeros((tail_fit.CLASSES, timeline.trials)), []
-    for index, of_class in enumerate(loudest):
-        sample = tail_fit.class_sample(bank.templates[classes == index])
-        threshold = tail_fit.fit_threshold(max(len(sample), 1), timeline.trial_s)
-        if len(sample):
-            lowered = settings.model_copy(update={"coherent_threshold": threshold})
-            search = CoherentSearch(network, SkyGrid(run.sky_grid.points[:1]), [whitener], tests, lowered)
-            found = search.run_together([(whitened, trials)], bank.only(sample)).loudest
-            equivalent_snr = aligned_equivalent_snr(found["coherent_snr"], found["precession_term"])
-            snr = np.where(found["precession_term"], equivalent_snr, found["snr"][:, 0])
-            of_class[is_usable] = single_reweighted_snr(snr, found["bins_chisq"], settings.chisq_bins)
-        fits.append(tail_fit.fit_tail(of_class, is_usable, threshold, timeline.buffer_trials))
+    analysis, timeline, sample = run.analysis, run.analysis.timeline, run.bank_sample()
+    by_class = [sample.fitted[sample.classes[sample.fitted["id"]] == index] for index in range(tail_fit.CLASSES)]
+    is_usable = usable_trials(timeline, [ifo])[0] & near_trials(analysis)
+    loudest, holes = np.zeros((tail_fit.CLASSES, timeline.trials)), list[Hole]()
+    for runs in _passes(analysis):
+        trials = np.intersect1d(np.concatenate([*runs]), np.flatnonzero(is_usable)).astype(int)
+        stretches = run.off_source_stretches(runs, trials[:, None], [ifo])
+        holes += [hole for (series,) in stretches.whitened for hole in series.weighting.holes]
+        for of_class, templates in zip(loudest, by_class, strict=True):
+            if len(templates):
+                of_class[trials] = _loudest_snrs(run, ifo, stretches, sample, templates)
+    thresholds = (tail_fit.fit_threshold(max(len(each), 1), timeline.trial_s) for each in by_class)
+    fits = [
+        tail_fit.fit_tail(of_class, is_usable, threshold, timeline.buffer_trials)
+        for of_class, threshold in zip(loudest, thresholds, strict=True)
+    ]
     knees, slopes = np.transpose(fits, (1, 2, 0))
     closed_start_gps, closed_end_gps = timeline.closed_gps
-    holes = [each for each in whitened[0].weighting.holes if not closed_start_gps <= each.end_gps <= closed_end_gps]
-    holes = [each for each in holes if np.isfinite(each.end_gps - each.start_gps)]
-    run.files.write_arrays(
-        paths.noise_fit(ifo),
-        classes=by_id(bank.templates, classes),
-        knees=knees,
-        slopes=slopes,
-        loudest=loudest.T,
-        holes=np.reshape([each[:5] for each in holes], (-1, 5)),
-    )
+    shown = (each[:5] for each in holes if not closed_start_gps <= each.end_gps <= closed_end_gps)
+    shown = (each for each in dict.fromkeys(shown) if np.isfinite(each[1] - each[0]))
+    fitted = {"classes": sample.classes, "knees": knees, "slopes": slopes, "loudest": loudest.T}
+    run.files.write_arrays(paths.noise_fit(ifo), **fitted, holes=np.reshape([*shown], (-1, 5)))

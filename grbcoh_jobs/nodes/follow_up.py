@@ -27,7 +27,7 @@ def _trials(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.v
         template, arrival_gps = bank[bank["id"] == triggers[row]["template"]], triggers[row]["arrival_gps"]
         lead_s = int(durations_s(template)[0]) + MARGIN_S
         whitened = [
-            run.off_source_whitened(int(gps) - lead_s, int(gps) + MARGIN_S, [ifo])[0]
+            run.off_source_whitened(int(gps) - lead_s, int(gps) + MARGIN_S, [ifo], far=True)[0]
             for ifo, gps in zip(run.analysis.ifos, arrival_gps, strict=True)
         ]
         record = follow_up(search, whitened, template, arrival_gps)

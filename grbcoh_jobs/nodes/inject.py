@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,16 +15,18 @@ from grbcoh_jobs.injections.scanning import DistanceScanner
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
 from grbcoh_jobs.kernels import C
 from grbcoh_jobs.products import Run
+from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.store import paths
 
 # A user's bank of fewer templates is not taken to fill the region around it.
 FEWEST_FOR_DENSE = 1000
 
 
-def injection_search(run: Run) -> InjectionSearch:
+def injection_search(run: Run, grouped_bank: Callable[[], GroupedBank] | None = None) -> InjectionSearch:
     bank = run.bank()
     search_with = partial(run.search, spread_sample(bank, run.analysis.settings.search.bank_chisq_templates))
-    return InjectionSearch(run.analysis, search_with, run.whiteners, partial(run.off_source_series, "strain"), bank)
+    read_strain = partial(run.off_source_series, "strain")
+    return InjectionSearch(run.analysis, search_with, run.whiteners, read_strain, bank, grouped_bank)
 
 
 def source_tools(run: Run, search: InjectionSearch, set_name: str) -> SourceTools:
@@ -47,7 +50,7 @@ def off_and_on_source_scanners(run: Run, search: InjectionSearch) -> tuple[Dista
 
 
 def main(run: Run, set_name: str, part: int) -> None:
-    analysis, search = run.analysis, injection_search(run)
+    analysis, search = run.analysis, injection_search(run, run.grouped_bank)
     batch, chosen = analysis.injection_parts(set_name)[part]
     injections = run.files.read_arrays(paths.drawn_injections(set_name, batch))["injections"][chosen]
     tools, (off_source, on_source) = source_tools(run, search, set_name), off_and_on_source_scanners(run, search)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from grbcoh_jobs import streams
+from grbcoh_jobs.background.result import loudest_short_slide
 from grbcoh_jobs.background.verdict import NONE, limits_of
 from grbcoh_jobs.injections.efficiency import scan_exclusions
 from grbcoh_jobs.injections.migrations import stored_exclusions
@@ -47,7 +48,7 @@ def main(run: Run) -> None:
     event, not_searched = run.on_source_event(), run.why_not_searched()
     estimate = partial(scan_exclusions, scans) if scans else partial(stored_exclusions, run.files)
     result = event_result(analysis, event, statistic, background["sources"], partial(estimate, settings), not_searched)
-    threshold = float(statistic[background["long_slide"] == 0].max(initial=0))
+    threshold = loudest_short_slide(analysis, background)
     noise = _noise(run, {} if result["not_searched"] else scans, threshold, has_signal=result["verdict"] != NONE)
     check, warnings = on_source_noise(noise, analysis), list(analysis.warnings)
     if limits_of(result) and not scans and OFF_SOURCE_DISTANCES not in warnings:

@@ -1,8 +1,7 @@
-"""The first result and its page, from the unslid analysis with its short slides."""
+"""The first result and its page, from the first stage, or the unslid analysis with its short slides."""
 
 from __future__ import annotations
 
-from grbcoh_jobs.background.slides import trials_of
 from grbcoh_jobs.background.summary import summarise
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.pages import preliminary_page
@@ -10,11 +9,9 @@ from grbcoh_jobs.store import paths
 
 
 def main(run: Run, box_open: bool) -> None:
-    analysis = run.analysis
-    trials = trials_of(analysis, [0])
-    triggers = run.files.read_arrays(paths.merged_triggers(0))["triggers"]
+    analysis, (trials, triggers) = run.analysis, run.first_trials()
     summary, statistic = summarise(trials, triggers, analysis.ifos, run.floor), triggers["statistic"]
-    result = run.ranked_event(preliminary=True, not_searched=run.why_not_searched()) if box_open else None
+    result = run.ranked_event(stages=1) if box_open else None
     p_value, limit = result["p_value"] if result else None, analysis.settings.slides.long_if_p_below
     # An upper limit says that nothing was as loud, which is what long slides are for.
     is_dull = bool(result and limit and p_value and p_value >= limit and not result["p_is_upper_limit"])

@@ -9,13 +9,14 @@ import numpy as np
 from grbcoh_jobs.bank.templates import by_id
 from grbcoh_jobs.injections.population import inspiral_snrs
 from grbcoh_jobs.injections.prior import template_prior
+from grbcoh_jobs.nodes.model_noise import for_placing
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.sky.sphere import to_ra_dec_deg
 from grbcoh_jobs.store import paths
 
 
 def main(run: Run) -> None:
-    settings, bank = run.analysis.settings, run.bank()
+    settings, bank, run = run.analysis.settings, run.bank(), for_placing(run)
 
     def snr_at_1_mpc(binaries: np.ndarray) -> np.ndarray:
         placed = binaries.copy()

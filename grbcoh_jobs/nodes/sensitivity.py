@@ -8,11 +8,22 @@ from functools import partial
 import numpy as np
 
 from grbcoh_jobs import streams
-from grbcoh_jobs.background.result import mock_on_sources
+from grbcoh_jobs.background.result import loudest_short_slide, mock_on_sources
+from grbcoh_jobs.background.slides import touches_veto
 from grbcoh_jobs.injections.efficiency import outcomes, scan_exclusion, scan_exclusions
 from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.store import paths
+from grbcoh_jobs.store.analysis import Analysis
+
+
+def _apply_later_vetoes(analysis: Analysis, stored: dict[str, np.ndarray]) -> None:
+    """In place, as if they had been there when the injections were searched for."""
+    vetoes = [veto for each in analysis.later_vetoes.values() for veto in each]
+    is_vetoed, recovered = touches_veto(stored["injections"]["gps"], 0, vetoes), stored["recovered"]
+    recovered["vetoed"] |= is_vetoed
+    for records in recovered["trigger"], stored["ladders"]:
+        records[is_vetoed] = np.zeros((), records.dtype)
 
 
 def main(run: Run) -> None:
@@ -20,10 +31,11 @@ def main(run: Run) -> None:
     background = run.files.read_arrays(paths.BACKGROUND_TRIALS)
     statistic, sources = background["ranking_statistic"], background["sources"]
     loudest = float(statistic.max(initial=0))
-    loudest_short = float(statistic[background["long_slide"] == 0].max(initial=0))
+    loudest_short = loudest_short_slide(analysis, background)
     scans, summaries = {}, {}
     for name in settings.injections.sets:
         stored = streams.recovered_injections(analysis, name).read(run.files)
+        _apply_later_vetoes(analysis, stored)
         scans[name], classes = stored["ladders"], outcomes(stored["recovered"], loudest)
         run.files.write_arrays(paths.injection_results(name), **stored, outcome=classes.astype("S"))
         dark_share = float(run.files.read_arrays(paths.drawn_injections(name, 0))["dark_share"])

@@ -90,9 +90,14 @@ def _write_empty(run: Run, why_not: str) -> None:
     run.files.write_json(paths.SOURCE, {"source": None, "why_not": why_not})
 
 
+def _may_be_candidate(result: dict[str, Any], p_below: float, preliminary: bool) -> bool:
+    is_in_doubt = result.get("deepens") and (result["p_interval_correlated"] or [0])[0] <= p_below
+    return is_in_doubt or verdict_of(result, p_below * (PRELIMINARY_MARGIN if preliminary else 1)) != NONE
+
+
 def main(run: Run, preliminary: bool) -> None:
-    analysis, result, event = run.analysis, run.ranked_event(preliminary), run.on_source_event()
-    if verdict_of(result, analysis.settings.source.p_below * (PRELIMINARY_MARGIN if preliminary else 1)) == NONE:
+    analysis, result, event = run.analysis, run.ranked_event(1 if preliminary else None), run.on_source_event()
+    if not _may_be_candidate(result, analysis.settings.source.p_below, preliminary):
         _write_empty(run, "the event was no candidate" + " against the short slides" * preliminary)
         return
     try:

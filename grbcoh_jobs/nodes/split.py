@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from grbcoh_jobs.background.sample import BankSample
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.filtering.references import GroupedBank
+from grbcoh_jobs.search.filtering.stored_groups import as_arrays
 from grbcoh_jobs.store import paths
 
 
@@ -18,6 +20,9 @@ def main(run: Run) -> None:
         run.files.write_arrays(paths.PLACED_BANK, templates=bank)
     else:
         bank = run.bank()
-    test_templates = spread_sample(bank, settings.search.bank_chisq_templates)
-    for chunk, templates in enumerate(GroupedBank.of(bank, settings.search).chunks(settings.bank.chunks)):
-        run.files.write_arrays(paths.bank_chunk(chunk), templates=templates, test_templates=test_templates)
+    tests, grouped = spread_sample(bank, settings.search.bank_chisq_templates), GroupedBank.of(bank, settings.search)
+    for chunk, templates in enumerate(grouped.chunks(settings.bank.chunks)):
+        arrays = as_arrays(grouped.only(templates)) if run.analysis.cache_entry else {"templates": templates}
+        run.files.write_arrays(paths.bank_chunk(chunk), **arrays, test_templates=tests)
+    if run.analysis.cache_entry:
+        run.files.write_arrays(paths.BANK_SAMPLE, **BankSample.of(grouped, tests).as_arrays())

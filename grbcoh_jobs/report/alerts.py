@@ -8,7 +8,6 @@ from typing import Any
 from grbcoh_jobs.background.verdict import CANDIDATE, limits_of, quotable_limits, why_no_limits
 from grbcoh_jobs.report.source_wording import source_lines
 from grbcoh_jobs.report.wording import describe_limit, describe_p_value, describe_verdict, utc
-from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.analysis import Analysis
 
 _RESULT_KEYS = (
@@ -25,12 +24,12 @@ _RESULT_KEYS = (
 )
 
 
-def alert_record(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> dict[str, Any]:
+def alert_record(analysis: Analysis, stage: str, result: Mapping[str, Any], number: int) -> dict[str, Any]:
     trigger = analysis.trigger
     return {
-        "alert_type": "initial" if stage == paths.ALERT_STAGES[0] else "update",
+        "alert_type": "initial" if number == 1 else "update",
         "alert_tense": "injection" if analysis.data_mark else "current",
-        "record_number": paths.ALERT_STAGES.index(stage) + 1,
+        "record_number": number,
         "stage": stage,
         "messenger": "GW",
         "event_name": [f"GRB {trigger.name}"],
@@ -39,6 +38,7 @@ def alert_record(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> d
         "dec": trigger.dec_deg,
         "ifos": analysis.ifos,
         **{key: result[key] for key in _RESULT_KEYS},
+        "deepens": result.get("deepens", False),
         **quotable_limits(result),
         "source": result.get("source"),
         "cosmology": analysis.settings.injections.cosmology,
@@ -56,14 +56,14 @@ def _limit_lines(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
 
 
-def alert_text(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> str:
+def alert_text(analysis: Analysis, stage: str, result: Mapping[str, Any], number: int) -> str:
     trigger, event = analysis.trigger, result["event"]
     of_data = " of SIMULATED data" if analysis.simulated else " at a HARDWARE INJECTION" * bool(analysis.data_mark)
     no_event = "not searched" if result["not_searched"] else "no event in the on-source window"
     lines = [
         ("TITLE", f"grbcoh targeted search{of_data}"),
         ("NOTICE_TYPE", stage.capitalize()),
-        ("RECORD_NUM", paths.ALERT_STAGES.index(stage) + 1),
+        ("RECORD_NUM", number),
         ("GRB_NAME", trigger.name),
         ("GRB_TIME", f"{utc(trigger.gps)} UTC, GPS {trigger.gps:.3f}"),
         ("GRB_POSITION", f"RA {trigger.ra_deg:.3f}, Dec {trigger.dec_deg:.3f} [deg]"),
@@ -80,6 +80,8 @@ def alert_text(analysis: Analysis, stage: str, result: Mapping[str, Any]) -> str
     if event and "log_odds" in event:
         lines.append(("EVENT_RANK", f"{event['statistic']:.2f} [odds statistic]"))
     lines += [("P_VALUE", describe_p_value(result)), *_limit_lines(result)]
+    if result.get("deepens"):
+        lines.append(("COMMENTS", "More trials are being searched, and another alert will follow."))
     if source := result.get("source"):
         if result["verdict"] == CANDIDATE:
             lines.append(("COMMENTS", "What follows holds only if this candidate is a signal."))

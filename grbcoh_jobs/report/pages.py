@@ -45,6 +45,12 @@ def _down_weighted(holes: np.ndarray, nyquist_hz: float) -> Context:
     return {"glitches": int(np.sum(~is_loud_noise)), "loud_s": float(np.sum((end_gps - start_gps)[is_loud_noise]))}
 
 
+def _gated_gps(gating: Mapping[str, Context], start_gps: float, end_gps: float) -> dict[str, np.ndarray]:
+    """The start and end of each detector's gates, as far as they lie in a stretch."""
+    clipped = {ifo: stored["gated_gps"].clip(start_gps, end_gps) for ifo, stored in gating.items()}
+    return {ifo: spans[spans[:, 0] < spans[:, 1]] for ifo, spans in clipped.items()}
+
+
 def preliminary_page(
     analysis: Analysis,
     summary: Mapping[str, Any],
@@ -58,7 +64,7 @@ def preliminary_page(
 
 class Report:
     def __init__(self, run: Run, box_open: bool) -> None:
-        self._run, self._analysis, self._files, self._box_open = run, run.analysis, run.files, box_open
+        self._run, self._analysis, self._files, self._box_open = run, run.analysis.as_vetoed, run.files, box_open
         self._result = with_verdict(run.files.read_json(paths.OPEN_BOX), run.analysis) if box_open else None
         self._summary = run.files.read_json(paths.BACKGROUND_SUMMARY)
         self._sensitivity = run.files.read_json(paths.SENSITIVITY)
@@ -66,6 +72,7 @@ class Report:
         self._background = run.files.read_arrays(paths.BACKGROUND_TRIALS)
         self._bank_check = run.files.read_arrays(paths.BANK_CHECK)
         self._spectra = {str(ifo): run.spectrum(ifo) for ifo in run.analysis.ifos}
+        self._gating = {str(ifo): run.gating(ifo) for ifo in run.analysis.ifos}
         self._sets = {name: run.files.read_arrays(paths.injection_results(name)) for name in self._sensitivity["sets"]}
 
     def page(self, name: str) -> str:
@@ -82,7 +89,7 @@ class Report:
 
     def _off_source_gates_gps(self) -> dict[str, np.ndarray]:
         start_gps, end_gps = self._analysis.timeline.closed_gps
-        all_gps = {ifo: stored["gates_gps"] for ifo, stored in self._spectra.items()}
+        all_gps = {ifo: stored["gates_gps"] for ifo, stored in self._gating.items()}
         return {ifo: gps[(gps < start_gps) | (gps > end_gps)] for ifo, gps in all_gps.items()}
 
     @cached_property
@@ -90,16 +97,11 @@ class Report:
         none = np.zeros(0, recovery_dtype(len(self._analysis.ifos)))
         return np.concatenate([none, *(stored["recovered"] for stored in self._sets.values())])
 
-    def _gated_gps(self, start_gps: float, end_gps: float) -> dict[str, np.ndarray]:
-        """The start and end of each detector's gates, as far as they lie in a stretch."""
-        clipped = {ifo: stored["gated_gps"].clip(start_gps, end_gps) for ifo, stored in self._spectra.items()}
-        return {ifo: spans[spans[:, 0] < spans[:, 1]] for ifo, spans in clipped.items()}
-
     def _off_source_gated_gps(self) -> dict[str, np.ndarray]:
         timeline = self._analysis.timeline
         closed_start_gps, closed_end_gps = np.clip(timeline.closed_gps, timeline.start_gps, timeline.end_gps)
-        before = self._gated_gps(timeline.start_gps, closed_start_gps)
-        after = self._gated_gps(closed_end_gps, timeline.end_gps)
+        before = _gated_gps(self._gating, timeline.start_gps, closed_start_gps)
+        after = _gated_gps(self._gating, closed_end_gps, timeline.end_gps)
         return {ifo: np.concatenate([before[ifo], after[ifo]]) for ifo in before}
 
     def _odds(self) -> Context | None:
@@ -269,7 +271,7 @@ class Report:
 
     def _provenance_page(self) -> Context:
         checksums = dict(self._provenance["input_sha256"])
-        for stored in self._spectra.values():
+        for stored in self._gating.values():
             checksums |= json.loads(stored["sha256_json"])
         return {
             "settings": flattened(self._analysis.settings.model_dump(mode="json")) | self._analysis.retired_settings,
@@ -283,7 +285,7 @@ class Report:
             "result": result,
             "source_plots": self._source_plots(in_full=True),
             "rank": self._rank(result["event"]),
-            "gates": self._gated_gps(*self._analysis.timeline.closed_gps),
+            "gates": _gated_gps(self._spectra, *self._analysis.timeline.closed_gps),
             "noise": result["on_source_noise"] and checks.on_source_noise(result["on_source_noise"], self._analysis),
             "false_alarms": _false_alarms(self._analysis, self._background, result),
             "follow_ups": [follow_up(self._analysis, record) for record in self._records("event")],

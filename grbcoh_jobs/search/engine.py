@@ -64,6 +64,11 @@ class CoherentSearch:
         search.floor, search.sky_credit = floor, self.sky_credit if sky_credit is None else sky_credit
         return search
 
+    def with_threshold(self, coherent_threshold: float) -> CoherentSearch:
+        search = copy(self)
+        search.settings = self.settings.model_copy(update={"coherent_threshold": coherent_threshold})
+        return search
+
     def grouped(self, bank: Bank) -> GroupedBank:
         return bank if isinstance(bank, GroupedBank) else GroupedBank.of(bank, self.settings)
 
@@ -130,7 +135,9 @@ class CoherentSearch:
         self, excerpts: Sequence[tuple[Sequence[TimeSeries], Trials]], bank: Bank, so_far: Standings | None = None
     ) -> Standings:
         """The same for the rows of several excerpts, one after another. The scan of 32 trials costs what one does."""
-        stretches = Stretches.of(excerpts)
+        return self.run_on(Stretches.of(excerpts), bank, so_far)
+
+    def run_on(self, stretches: Stretches, bank: Bank, so_far: Standings | None = None) -> Standings:
         standings = so_far or Standings(*stretches.sources.shape)
         deque(self.batches(stretches, bank, standings), maxlen=0)
         return standings

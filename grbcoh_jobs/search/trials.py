@@ -71,6 +71,17 @@ class Stretches:
         laid_out = [(whitened, each.start_gps, each.count) for whitened, each in excerpts]
         return cls.across(laid_out, trials[0].duration_s, sources)
 
+    def followed_by(self, other: Stretches) -> Stretches:
+        return Stretches(
+            [*self.whitened, *other.whitened],
+            np.append(self.starts_gps, other.starts_gps),
+            self.duration_s,
+            np.append(self.counts, other.counts),
+            np.append(self.excerpts, other.excerpts + len(self.whitened)),
+            np.append(self.places, other.places),
+            np.concatenate([self.sources, other.sources + self.count]),
+        )
+
     @property
     def count(self) -> int:
         return len(self.places)

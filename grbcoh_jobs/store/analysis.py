@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from pydantic import Field, ValidationError
@@ -14,6 +15,12 @@ from grbcoh_jobs.store.migrations import upgraded_analysis
 from grbcoh_jobs.store.storage import FORMAT_VERSION, HARDWARE_INJECTION, SIMULATED, RunFiles, read_stored_json
 
 GWOSC_DATASET = "strain/Strain"
+
+
+def _joined(intervals: Intervals) -> Intervals:
+    from igwn_segments import segment, segmentlist
+
+    return tuple(map(tuple, segmentlist(map(segment, intervals)).coalesce()))
 
 
 class Trigger(Model):
@@ -74,6 +81,7 @@ class Timeline(Model):
     buffer_trials: int
     trials_with_data: int
     trials_per_block: int
+    rings: int = Field(default=1, description="Runs of blocks that long slides stay within")
     longest_template_s: float
     vetoes: dict[Ifo, Intervals]
     science: dict[Ifo, Intervals] = Field(default={}, description="Near the span")
@@ -92,6 +100,17 @@ class Timeline(Model):
         return self.blocks * self.trials_per_block
 
     @property
+    def ring_blocks(self) -> list[range]:
+        ends = [self.blocks * ring // self.rings for ring in range(self.rings + 1)]
+        return [range(*pair) for pair in pairwise(ends)]
+
+    @property
+    def ring_trials(self) -> list[range]:
+        """Those of each ring that have data."""
+        size, most = self.trials_per_block, self.trials_with_data
+        return [range(ring.start * size, min(ring.stop * size, most)) for ring in self.ring_blocks]
+
+    @property
     def first_trial_gps(self) -> float:
         return self.on_source_start_gps - self.on_source_trial * self.trial_s
 
@@ -106,11 +125,49 @@ class Timeline(Model):
         return -int((gps - self.on_source_start_gps) // self.trial_s) * self.trial_s
 
 
+class Stage(Model):
+    """Some runs of trials, slid against each other by the ring's ``slides``, and searched in so many ``parts``."""
+
+    trials: tuple[tuple[int, int], ...]
+    slides: tuple[int, int]
+    parts: int
+
+    @property
+    def stretches(self) -> int:
+        return sum(end - first for first, end in self.trials)
+
+    @property
+    def trial_count(self) -> int:
+        return self.stretches * (self.slides[1] - self.slides[0])
+
+
+class Depth(Model):
+    """The stages of a background, nearest first and numbered from 1.
+
+    The first ``fixed`` are searched whatever the on-source holds, and the first ``short`` count as the short slides.
+    All that ranks the on-source is measured within ``near_gps``, and its tails on the ``fitted_trials``.
+    """
+
+    stages: tuple[Stage, ...]
+    fixed: int
+    short: int
+    near_gps: tuple[int, int]
+    fitted_trials: tuple[tuple[int, int], ...]
+
+
+class CacheEntry(Model):
+    """The bank and what follows from it alone. ``is_ready`` says that the planner found it whole."""
+
+    key: str
+    folder: str
+    is_ready: bool
+
+
 class Analysis(Model):
     """One burst's analysis. The settings hold the counts that the data allow, not those asked for.
 
-    An extension appends to ``long_slide_groups`` and ``injection_batches``, and keeps ``run_id``: no finished node
-    depends on what it changes.
+    An extension adds to ``long_slide_groups``, ``depth``, ``injection_batches`` and ``later_vetoes``, and keeps
+    ``run_id``: no finished search depends on what it changes.
     """
 
     format_version: int = FORMAT_VERSION
@@ -126,6 +183,9 @@ class Analysis(Model):
     shared_bank: SharedBank | None = None
     only_bank: bool = False
     long_slide_groups: tuple[tuple[int, ...], ...]
+    depth: Depth | None = Field(default=None, description="Of a staged run, which has no `long_slide_groups`")
+    later_vetoes: dict[Ifo, Intervals] = Field(default={}, description="They only take trials out of the results")
+    cache_entry: CacheEntry | None = None
     injection_batches: dict[str, tuple[int, ...]]
     chirp_mass_range: tuple[float, float]
     user_bank_region: BankSettings | None = Field(default=None, description="The least that holds a user's bank")
@@ -150,10 +210,51 @@ class Analysis(Model):
         return SIMULATED if self.simulated else HARDWARE_INJECTION * bool(self.hardware_injections)
 
     def files(self, folder: Path) -> RunFiles:
-        return RunFiles(folder, self.run_id, self.data_mark)
+        shared_ids = dict.fromkeys(self.prepared_files, self.cache_entry.key) if self.cache_entry else {}
+        shared_ids |= {paths.PLACED_BANK: self.shared_bank.run_id} if self.shared_bank else {}
+        return RunFiles(folder, self.run_id, self.data_mark, None, shared_ids)
+
+    @property
+    def prepared_files(self) -> list[str]:
+        """Those that the cache keeps, for a bank that is placed in model noise."""
+        names = [paths.PLACED_BANK] * (self.bank_file == paths.PLACED_BANK)
+        names += [*map(paths.bank_chunk, range(self.settings.bank.chunks)), paths.BANK_SAMPLE, paths.BANK_PROBES]
+        names += [paths.BANK_FLOOR] * bool(self.settings.search.empty_trial_share)
+        return names + [paths.TEMPLATE_PRIOR] * self.settings.search.ranks_by_odds
+
+    @property
+    def stages(self) -> dict[int, Stage]:
+        return dict(enumerate(self.depth.stages, 1)) if self.depth else {}
+
+    def chunks_of(self, stage: int, part: int) -> range:
+        return range(part, self.settings.bank.chunks, self.stages[stage].parts)
+
+    @property
+    def near_timeline(self) -> Timeline:
+        """Cut down to the strain that ranks the on-source; trials keep their numbers. Unstaged, that is all of it."""
+        if not self.depth:
+            return self.timeline
+        return self.timeline.model_copy(update=dict(zip(("start_gps", "end_gps"), self.depth.near_gps, strict=True)))
+
+    @property
+    def has_far_strain(self) -> bool:
+        return self.near_timeline.span_s < self.timeline.span_s
+
+    @property
+    def as_vetoed(self) -> Analysis:
+        """With the later vetoes among its timeline's, for what describes the results."""
+        vetoes = {ifo: (*self.timeline.vetoes.get(ifo, ()), *self.later_vetoes.get(ifo, ())) for ifo in self.ifos}
+        timeline = self.timeline.model_copy(update={"vetoes": {ifo: _joined(each) for ifo, each in vetoes.items()}})
+        return self.model_copy(update={"timeline": timeline}) if self.later_vetoes else self
+
+    def strain_files_of(self, ifo: str, timeline: Timeline) -> list[StrainFile]:
+        own = (file for file in self.strain_files if file.ifo == ifo)
+        return [file for file in own if file.start_gps < timeline.end_gps and file.end_gps > timeline.start_gps]
 
     def conditioned_file(self, ifo: str, dataset: str) -> str:
-        """Where a detector's ``strain`` or ``whitened`` strain is."""
+        """Where a detector's near ``strain`` or ``whitened`` strain is; or, as ``far``, its whole whitened span."""
+        if dataset == "far":
+            return paths.whitened(paths.far(ifo)) if self.has_far_strain else self.conditioned_file(ifo, "whitened")
         return paths.whitened(ifo) if self.whitened_apart and dataset == "whitened" else paths.conditioned(ifo)
 
     def conditioned_files(self, ifo: str, datasets: Sequence[str] = ("strain", "whitened")) -> list[str]:

@@ -124,6 +124,7 @@ def _upgraded_records(records: np.ndarray) -> np.ndarray:
 def upgraded_arrays(name: str, arrays: dict[str, Any]) -> dict[str, Any]:
     if name == paths.BACKGROUND_TRIALS:
         arrays.setdefault("ranking_statistic", arrays["trial_statistic"])
+        arrays.setdefault("stage", (arrays["long_slide"] >= 0).astype("int8"))
     return {key: _upgraded_records(each) if hasattr(each, "dtype") else each for key, each in arrays.items()}
 
 
@@ -180,7 +181,7 @@ def upgraded_json(name: str, content: dict[str, Any]) -> dict[str, Any]:
         _fill(content, distances_in_on_source=False, on_source_noise=None, source=None)
         _fill(content["on_source_noise"], level_error={}, reach_ratio_error={}, highest_level={}, silent_s={})
     elif name == paths.BACKGROUND_SUMMARY:
-        _fill(content, floor=0.0, ranking="reweighted_snr")
+        _fill(content, floor=0.0, ranking="reweighted_snr", stages=None)
         for trigger in content.get("loudest", ()):
             _upgrade_trigger(trigger)
     elif name == paths.SENSITIVITY:

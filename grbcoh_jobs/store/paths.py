@@ -11,6 +11,10 @@ SKY = "inputs/sky.h5"
 USER_BANK = "inputs/bank.h5"
 PROVENANCE = "inputs/provenance.json"
 PLACED_BANK = "work/bank/bank.h5"
+BANK_SAMPLE = "work/bank/sample.h5"
+BANK_PROBES = "work/bank/probes.h5"
+BANK_FLOOR = "work/bank/floor-gain.h5"
+KEPT = "work/bank/kept.json"
 CHECKPOINTS = "checkpoints"
 FLOOR = "results/floor.json"
 TEMPLATE_PRIOR = "results/template-prior.h5"
@@ -41,6 +45,16 @@ def pages(box_open: bool) -> tuple[str, ...]:
 
 def alert(stage: str, ending: str) -> str:
     return f"results/alerts/{ALERT_STAGES.index(stage) + 1}-{stage}.{ending}"
+
+
+def deeper_alert(stage: int, ending: str) -> str:
+    """Of a later stage of depth. It sorts between the first two of the others."""
+    return f"results/alerts/1.{stage}-deeper.{ending}"
+
+
+def far(ifo: str) -> str:
+    """What stands for a detector in the names of its whole span's files, where the first stage has its own."""
+    return f"{ifo}-far"
 
 
 def conditioned(ifo: str) -> str:
@@ -77,6 +91,22 @@ def triggers(long_slide: int, chunk: int) -> str:
 
 def checkpoint(long_slides: list[int], chunk: int) -> str:
     return f"{CHECKPOINTS}/slides-{long_slides[0]:03d}-{long_slides[-1]:03d}-chunk-{chunk:03d}.h5"
+
+
+def stage_checkpoint(stage: int, part: int) -> str:
+    return f"{CHECKPOINTS}/stage-{stage}-part-{part:03d}.h5"
+
+
+def stage_part(stage: int, part: int) -> str:
+    return f"work/search/stage-{stage}/stage-{stage}-part-{part:03d}.h5"
+
+
+def stage_triggers(stage: int) -> str:
+    return f"work/stages/stage-{stage}.h5"
+
+
+def stage_decision(stage: int) -> str:
+    return f"results/stages/stage-{stage}.json"
 
 
 def sealed_on_source(chunk: int) -> str:

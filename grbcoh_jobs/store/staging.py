@@ -19,7 +19,8 @@ DIGEST_LENGTH = 24
 def staged_files(analysis: Analysis) -> dict[str, str]:
     """Each file that is staged, and its receipt."""
     ifos = analysis.ifos if analysis.staging_folder else ()
-    return {name: paths.receipt(ifo) for ifo in ifos for name in analysis.conditioned_files(ifo)}
+    near = {name: paths.receipt(ifo) for ifo in ifos for name in analysis.conditioned_files(ifo)}
+    return {analysis.conditioned_file(ifo, "far"): paths.receipt(paths.far(ifo)) for ifo in ifos} | near
 
 
 def digest_macro(name: str) -> str:

@@ -9,7 +9,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from grbcoh_jobs.store.hdf5 import StoredFile
 
 # Of analysis.json and listener.json. `migrations` reads the earlier ones.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Of every other file. It stands apart so that programs that read results need not change when settings are added.
 RESULT_FORMAT_VERSION = 1
 SIMULATED, HARDWARE_INJECTION = "SIMULATED", "HARDWARE INJECTION"
@@ -88,11 +88,16 @@ class RunFiles:
     run_id: str
     data_mark: str
     outbox: Path | None = None  # where to write, if not in the folder
+    shared_ids: Mapping[str, str] = field(default_factory=dict)  # of files that owe nothing to one run's data
 
     @property
     def stamp(self) -> dict[str, Any]:
         stamp = {"format_version": RESULT_FORMAT_VERSION, "run_id": self.run_id}
         return stamp | {"simulated": self.data_mark == SIMULATED, "data": self.data_mark or "strain files"}
+
+    def _stamp_of(self, name: str) -> dict[str, Any]:
+        shared = {"run_id": self.shared_ids.get(name), "simulated": False, "data": "model noise"}
+        return self.stamp | (shared if name in self.shared_ids else {})
 
     def write_bytes(self, name: str, content: bytes | memoryview) -> None:
         write_bytes((self.outbox or self.folder) / name, content)
@@ -122,7 +127,7 @@ class RunFiles:
 
         content = io.BytesIO()  # HDF5 itself reports a full disk obscurely, and may crash on closing
         with h5py.File(content, "w") as file:
-            file.attrs.update({**self.stamp, "name": name})
+            file.attrs.update({**self._stamp_of(name), "name": name})
             for key, values in arrays.items():
                 checksummed = np.ndim(values) > 0 and np.size(values) > 0
                 file.create_dataset(key, data=values, fletcher32=checksummed, **(filters if checksummed else {}))
@@ -162,5 +167,5 @@ class RunFiles:
                 raise DamagedFile(f"{name} is missing; {_MEND}") from None
 
     def _require_own(self, name: str, header: Mapping[str, Any]) -> None:
-        if header.get("run_id") != self.run_id or header.get("name", name) != name:
+        if header.get("run_id") != self._stamp_of(name)["run_id"] or header.get("name", name) != name:
             raise DamagedFile(f"{name} comes from another run or node; {_MEND}")

@@ -27,6 +27,7 @@ from grbcoh_jobs.store.storage import write_text
 _UNSAFE_IN_PATH = re.compile(r"""[\s\x00-\x1f"'$\\#,;]""")
 _SAFE_WORD = re.compile(r"[\w/.:+~%=@-]+", re.ASCII)
 SCRIPTS = "grbcoh.backends.dag_scripts"
+SKIP_STATUS = 99
 PASS_NETWORK_VARIABLES = f"ENV GET {' '.join(submit_commands.NETWORK_VARIABLES)}"
 
 
@@ -129,6 +130,22 @@ def _submit_lines(nodes: list[Node], analysis: Analysis, site: Site, folder: Pat
     ]
 
 
+def _carried_inputs(node: Node) -> list[str]:
+    """HTCondor holds a job for a file that is missing, so optional ones go with their folders."""
+    folders = dict.fromkeys(str(Path(name).parent) for name in node.optional)
+    files = dict.fromkeys([paths.ANALYSIS, *node.inputs])
+    return [*(name for name in files if str(Path(name).parent) not in folders), *folders]
+
+
+def _before_try(folder: Path) -> str:
+    """Its arguments are the try, the node, and any decision that the node needs. One that was never made says no."""
+    quoted = shlex.quote(str(folder))
+    return (
+        f"""test -z "$3" || grep -qs '"deepens": true' {quoted}/"$3" || exit {SKIP_STATUS}\n"""
+        f'test "$1" = 0 || exec {python_command(SCRIPTS)} held {quoted} "$2"\n'
+    )
+
+
 def _dag_lines(graph: Graph, analysis: Analysis, site: Site, folder: Path, carried: set[str]) -> Iterator[str]:
     """PyCondor's own edges join whole jobs and cost quadratic time, so the edges between nodes are written here."""
     urls = urls_of_files(analysis, site)
@@ -147,9 +164,11 @@ def _dag_lines(graph: Graph, analysis: Analysis, site: Site, folder: Path, carri
             yield f"SCRIPT PRE {node.name} {python_command(SCRIPTS)} usage {folder} $JOB"
         elif not node.on_submit_host:
             # No HOLD script: when two of a node's overlap, DAGMan 23.9 crashes, and again at every recovery.
-            yield f"SCRIPT PRE {node.name} /bin/sh {folder / BEFORE_TRY} $RETRY $JOB"
+            yield f"SCRIPT PRE {node.name} /bin/sh {folder / BEFORE_TRY} $RETRY $JOB {node.only_if}".rstrip()
+        if node.only_if:
+            yield f"PRE_SKIP {node.name} {SKIP_STATUS}"
         if node.kind in carried:
-            inputs = ",".join(urls.get(name, name) for name in _safe([*dict.fromkeys([paths.ANALYSIS, *node.inputs])]))
+            inputs = ",".join(urls.get(name, name) for name in _safe(_carried_inputs(node)))
             yield f'VARS {node.name} node_inputs="{inputs}"'
 
 
@@ -160,9 +179,7 @@ def write_dag(graph: Graph, analysis: Analysis, site: Site, folder: Path, stagin
     logs.mkdir(exist_ok=True)
     (staging / OUTBOX).mkdir(parents=True, exist_ok=True)
     write_text(submit_folder / "dagman.config", dagman_configuration(site, folder))
-    write_text(
-        staging / BEFORE_TRY, f'test "$1" = 0 || exec {python_command(SCRIPTS)} held {shlex.quote(str(folder))} "$2"\n'
-    )
+    write_text(staging / BEFORE_TRY, _before_try(folder))
     dag = pycondor.Dagman(
         "workflow", submit=str(submit_folder), extra_lines=[*_dag_lines(graph, analysis, site, folder, carried)]
     )

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from grbcoh.backends.layout import DAGMAN_OUTPUT, LOCAL_EVENTS, NODES_LOG
+from grbcoh.backends.layout import DAGMAN_OUTPUT, LOCAL_EVENTS, LOG_FOLDER, NODES_LOG
 
 # Submitted, executing, evicted, terminated, shadow exception, aborted, held and released.
 _STATE_AFTER = {0: "idle", 1: "running", 4: "idle", 5: "ended", 7: "idle", 9: "failed", 12: "held", 13: "idle"}
@@ -68,6 +68,13 @@ def last_engine(folder: Path) -> str | None:
     logs = {"dagman": folder / NODES_LOG, "local": folder / LOCAL_EVENTS}
     changed_ns = {engine: log.stat().st_mtime_ns for engine, log in logs.items() if log.exists()}
     return max(changed_ns, key=changed_ns.__getitem__, default=None)
+
+
+def ran_on_pool(folder: Path) -> bool:
+    """Whether DAGMan ran it last, even if the DAG has since been written anew, which puts its log away."""
+    logs = (folder / name for name in (LOCAL_EVENTS, NODES_LOG, f"{LOG_FOLDER}/{NODES_LOG}"))
+    latest = max(filter(Path.exists, logs), key=lambda log: log.stat().st_mtime_ns, default=None)
+    return latest is not None and latest.name == NODES_LOG
 
 
 def last_jobs(folder: Path) -> dict[str, Job]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import replace
@@ -37,6 +37,7 @@ class PlannedRun(Protocol):
     def site(self) -> Site: ...
     @property
     def graph(self) -> Graph: ...
+    def skipped_nodes(self) -> set[str]: ...
 
 
 def _share_passes(ready: Sequence[Node], unslid_apart: bool) -> list[list[Node]]:
@@ -69,6 +70,12 @@ def _execute(group: Sequence[Node], run: PlannedRun, lifeline: int) -> str | Non
     return f"{node.name} failed: {cause}" if done.returncode else None
 
 
+def _ready(order: TopologicalSorter[str], skipped: set[str]) -> Iterator[str]:
+    while names := order.get_ready():
+        order.done(*skipped.intersection(names))
+        yield from (name for name in names if name not in skipped)
+
+
 def run_nodes(run: PlannedRun, nodes: Sequence[Node], jobs: int) -> None:
     """Run some nodes, the most urgent first. A failure stops only what depends on it."""
     by_name, failures, queued = {node.name: node for node in nodes}, list[str](), list[list[Node]]()
@@ -78,14 +85,13 @@ def run_nodes(run: PlannedRun, nodes: Sequence[Node], jobs: int) -> None:
     if nodes:
         (run.path / LOCAL_EVENTS).parent.mkdir(exist_ok=True)
         (run.path / LOCAL_EVENTS).unlink(missing_ok=True)
-    (lifeline, held_end), total = os.pipe(), len(run.graph.nodes)
+    (lifeline, held_end), total = os.pipe(), len(run.graph.nodes) - len(skipped := run.skipped_nodes())
     done, has_bar = total - len(nodes), bool(nodes) and sys.stderr.isatty()
     progress = tqdm(total=total, initial=done, unit="node", disable=not has_bar, desc=run.path.name)
     with ThreadPoolExecutor(jobs) as pool, progress, open(lifeline, "rb"), open(held_end, "wb"):
         while True:
-            queued += _share_passes(
-                [by_name[name] for name in order.get_ready()], run.analysis.settings.slides.unslid_apart
-            )
+            ready = [by_name[name] for name in _ready(order, skipped)]
+            queued += _share_passes(ready, run.analysis.settings.slides.unslid_apart)
             queued.sort(key=lambda group: -group[0].priority)
             while queued and len(running) < jobs:
                 group = queued.pop(0)
@@ -98,6 +104,8 @@ def run_nodes(run: PlannedRun, nodes: Sequence[Node], jobs: int) -> None:
                     failures.append(failure)
                 else:
                     order.done(*(node.name for node in group))
+                    if group[0].kind == "decide":
+                        progress.total = total = len(run.graph.nodes) - len(skipped := run.skipped_nodes())
                     progress.set_postfix_str(group[0].kind, refresh=False)
                     progress.update(len(group))
                     done += len(group)

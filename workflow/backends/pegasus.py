@@ -106,7 +106,7 @@ def write_workflow(graph: Graph, analysis: Analysis, site: Site, folder: Path, s
     for node in graph.nodes:
         transformation = "grbcoh-fetch" if node.on_submit_host else "grbcoh-job"
         job = jobs[node.name] = api.Job(transformation, _id=node.name).add_args(*node.arguments)
-        for name in dict.fromkeys([paths.ANALYSIS, *node.inputs]):
+        for name in dict.fromkeys([paths.ANALYSIS, *node.inputs, *node.optional]):
             # Else a stage-in job would fetch the strain, on the submit host and without a token.
             job.add_inputs(file(name), bypass_staging=name in urls)
         job.add_outputs(*map(file, node.outputs), stage_out=True, register_replica=False)

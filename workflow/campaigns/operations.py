@@ -12,7 +12,7 @@ from grbcoh.backends import engines
 from grbcoh.backends.condor import planned_folder, submit_command
 from grbcoh.campaigns.folder import CAMPAIGN, Campaign
 from grbcoh.campaigns.throttles import share_of_each
-from grbcoh.runs import operations
+from grbcoh.runs import extension, operations
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.runs.status import campaign_remarks, describe_problem, run_status
 from grbcoh.runs.summary import how_to_start
@@ -116,20 +116,18 @@ def change_site(campaign: Campaign, changes: Sequence[Mapping[str, Any]]) -> Non
         _write_dag(campaign, [operations.change_site(run, changes) for run in campaign.runs()][-1].site)
 
 
-def extend(campaign: Campaign, long_slides: int | None, injections: int | None) -> list[str]:
+def extend(campaign: Campaign, long_slides: int | None, injections: int | None, vetoes: Sequence[str]) -> list[str]:
     """Each burst gets as much of the new totals as its span allows. Returns a line on each."""
-    from grbcoh.planner.planning import most_slides
-
     lines, extended = [], []
 
     def extend_one(run: RunFolder) -> None:
         analysis, held = run.analysis, run.analysis.settings.slides.long
         if analysis.only_bank:
             return
-        long = max(min(long_slides or 0, most_slides(analysis.timeline, analysis.ifos)["long"]), held)
+        long = max(min(long_slides or 0, extension.most_long_slides(analysis)), held)
         text = f"{long} long slides" + ", all that its span allows" * (long < (long_slides or 0))
         try:
-            extended.append(run := operations.extend(run, long, injections))
+            extended.append(run := extension.extend(run, None if long_slides is None else long, injections, vetoes))
             text += f"; {len(run.unfinished_nodes()):,} nodes are left to run"
         except BadInput as error:
             text += f"; not extended: {error}"

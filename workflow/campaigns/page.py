@@ -97,12 +97,20 @@ def verdict_lines(rows: Sequence[Row]) -> list[str]:
     return lines
 
 
+def _counts_for_chance(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
+    """Trials and filled trials. Had chance made a staged burst's event loud, it would have been searched to the end."""
+    trials, filled, reachable = (
+        np.array([row[key] for row in rows], int) for key in ("trials", "filled_trials", "reachable_trials")
+    )
+    return reachable, filled * reachable // trials
+
+
 def write_results(campaign: Campaign) -> tuple[list[Row], BinomialTest | None, WeightedTest | None]:
     rows = allowing_for_bursts([burst_row(campaign, member) for member in campaign.members])
     sets = list(dict.fromkeys(name for row in rows for name in row["reach_mpc"]))
     searched = [*filter(is_counted, rows)]
     ranked, simulated = [row for row in searched if row["p_value"]], any(row["simulated"] for row in rows)
-    p_values, *counts = (np.array([row[key] for row in ranked]) for key in ("p_value", "trials", "filled_trials"))
+    p_values, counts = np.array([row["p_value"] for row in ranked]), _counts_for_chance(ranked)
     test, weighted, weights_from, volumes = None, None, None, np.zeros(0)
     if ranked:
         test, (reaches_mpc, weights_from) = population.binomial_test(p_values, *counts), _reaches_mpc(ranked, sets)

@@ -24,7 +24,7 @@ from grbcoh.triggers.burst import Burst
 from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
 from grbcoh_jobs.report.wording import utc
 from grbcoh_jobs.settings import DataSettings, Settings
-from grbcoh_jobs.store.analysis import SharedBank
+from grbcoh_jobs.store.analysis import CacheEntry, SharedBank
 from grbcoh_jobs.strain.observing_runs import run_at
 
 # A shared bank serves every direction, so the detectors are weighed over the whole sky.
@@ -82,6 +82,18 @@ class _SharedBanks:
     def __init__(self, folder: Path, site: Site) -> None:
         self._folder, self._site, self._made = folder, site, dict[str, SharedBank]()
 
+    def _create(self, plan: Plan, run: str) -> SharedBank:
+        name = f"bank-{len(self._made) + 1}-{run}"
+        made = create_run_folder(plan.changed(only_bank=True), self._site, self._folder / name, False)
+        return SharedBank(folder=f"../{name}", run_id=made.analysis.run_id)
+
+    def _through_cache(self, plan: Plan, entry: CacheEntry, run: str) -> tuple[Plan, SharedBank | None]:
+        """One folder fills the entry, and the bursts wait for that."""
+        if not entry.is_ready and entry.key not in self._made:
+            trigger = plan.analysis.trigger.model_copy(update={"name": f"bank-{run}"})
+            self._made[entry.key] = self._create(plan.changed(trigger=trigger, strain_files=()), run)
+        return plan.changed(cache_entry=entry.model_copy(update={"is_ready": True})), self._made.get(entry.key)
+
     def _place(self, plan: Plan, run: str) -> SharedBank:
         own = plan.analysis.settings
         trigger = plan.analysis.trigger.model_copy(update={"name": f"bank-{run}", "error_deg": WHOLE_SKY_DEG})
@@ -97,20 +109,20 @@ class _SharedBanks:
         bank_plan = make_plan(
             trigger, settings, find_strain("simulated", (), trigger.gps, "file", settings), allow_short_data=True
         )
-        made = create_run_folder(
-            bank_plan.changed(only_bank=True), self._site, self._folder / f"bank-{len(self._made) + 1}-{run}", False
-        )
-        return SharedBank(folder=f"../{made.path.name}", run_id=made.analysis.run_id)
+        return self._create(bank_plan, run)
 
-    def share(self, plan: Plan) -> Plan:
-        if plan.user_bank is not None:
-            return plan
+    def share(self, plan: Plan) -> tuple[Plan, SharedBank | None]:
+        """With the folder that the burst has to wait for, if any."""
         analysis = plan.analysis
         run = analysis.simulated_run or run_at(analysis.trigger.gps)
+        if analysis.cache_entry:
+            return self._through_cache(plan, analysis.cache_entry, run)
+        if plan.user_bank is not None:
+            return plan, None
         if (key := run + analysis.settings.model_dump_json(include={"bank", "search"})) not in self._made:
             self._made[key] = self._place(plan, run)
         note = f"the bank is the campaign's, placed in the model noise of {run}"
-        return plan.changed(shared_bank=self._made[key], bank_bands=(), notes=(*analysis.notes, note))
+        return plan.changed(shared_bank=self._made[key], bank_bands=(), notes=(*analysis.notes, note)), self._made[key]
 
 
 def plan_campaign(
@@ -146,11 +158,10 @@ def plan_campaign(
                 raise NotAnalysable(
                     f"its expected BNS reach, {reach_mpc:g} Mpc, is below --min-reach {min_reach_mpc:g}"
                 )
-            plan = banks.share(plan)
+            plan, shared = banks.share(plan)
         except GrbcohError as error:
             faults.append(error)
             return Member(burst.name, burst.gps, reason=str(error))
-        shared = plan.analysis.shared_bank
         run = create_run_folder(plan, divided, folder / f"GRB{burst.name}", request.open_box)
         return Member(burst.name, burst.gps, run.path.name, Path(shared.folder).name if shared else None)
 

@@ -8,6 +8,7 @@ from typing import Any
 from grbcoh.campaigns.folder import Campaign, Member
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.runs.status import describe_problem, run_status
+from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.background.verdict import (
     NONE,
     SIGNIFICANT,
@@ -45,6 +46,7 @@ Row = dict[str, Any]
 def _result_of(run: RunFolder) -> Row:
     summary, sets = run.files.read_json(paths.BACKGROUND_SUMMARY), run.files.read_json(paths.SENSITIVITY)["sets"]
     row = {"state": "closed", "trials": summary["trials"]["total"], "filled_trials": summary["trials_with_trigger"]}
+    row["reachable_trials"] = trial_counts(run.analysis)["total"] if run.analysis.depth else row["trials"]
     row["reach_mpc"] = {name: each["at_loudest_short_slide"]["mpc"] for name, each in sets.items()}
     if run.box_opened_utc:
         result = run.result()

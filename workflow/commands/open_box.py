@@ -15,8 +15,7 @@ def parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--engine",
         choices=("local", "dagman"),
-        default="local",
-        help="dagman submits the opening's jobs to the pool (default: local, on this machine)",
+        help="dagman submits the opening's jobs to the pool (default: local, but a candidate deepens where it ran)",
     )
     add_jobs(parser)
     return parser
@@ -26,7 +25,7 @@ def _open_on_pool(folder: Path) -> None:
     from grbcoh.backends import engines
     from grbcoh.campaigns import operations as on_campaign
     from grbcoh.campaigns.folder import Campaign
-    from grbcoh.runs.operations import prepare_opening
+    from grbcoh.runs.opening import prepare_opening
     from grbcoh.runs.run_folder import RunFolder
 
     engines.require_program("condor_submit_dag")  # before an opening is recorded
@@ -50,13 +49,14 @@ def _open_on_pool(folder: Path) -> None:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import on_each_run
-    from grbcoh.runs.operations import open_box
+    from grbcoh.runs.opening import open_box
     from grbcoh.runs.run_folder import RunFolder
     from grbcoh.runs.summary import result_summary
 
+    only_here = args.engine == "local"
     if args.engine == "dagman":
         _open_on_pool(args.folder)
     elif campaign := Campaign.find(args.folder):
-        on_each_run(campaign, lambda run: run.analysis.only_bank or open_box(run, args.jobs))
+        on_each_run(campaign, lambda run: run.analysis.only_bank or open_box(run, args.jobs, only_here))
     else:
-        print(result_summary(open_box(RunFolder.open(args.folder), args.jobs)))
+        print(result_summary(open_box(RunFolder.open(args.folder), args.jobs, only_here)))

@@ -12,7 +12,7 @@ from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.bank.waveforms import has_sparse_form
 from grbcoh_jobs.injections.distance_scans import OFF_SOURCE_SCANS
-from grbcoh_jobs.store.analysis import Analysis
+from grbcoh_jobs.store.analysis import Analysis, Stage
 
 if TYPE_CHECKING:
     from grbcoh.planner.planning import Plan
@@ -100,6 +100,11 @@ def search_time_s(analysis: Analysis, templates: int, passes: int, precessing_sh
     candidates_s = _candidates_s(analysis, templates) * (1 + PRECESSING_CANDIDATES * precessing_share)
     in_gaussian_noise_s = filtering_s + trial_counts(analysis)["total"] * candidates_s
     return in_gaussian_noise_s * (1 if analysis.simulated else REAL_NOISE_FACTOR)
+
+
+def stage_time_s(analysis: Analysis, stage: Stage, templates: int) -> float:
+    seconds = len(analysis.ifos) * analysis.timeline.trial_s * (stage.stretches + 1)
+    return seconds * templates * _scan_s(analysis) * 1.3 + stage.trial_count * _candidates_s(analysis, templates)
 
 
 def _injections_s(analysis: Analysis, templates: int) -> float:

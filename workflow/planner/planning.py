@@ -15,7 +15,10 @@ from grbcoh.data import hardware_injections
 from grbcoh.data.banks import read_bank
 from grbcoh.data.detectors import Availability, Detector
 from grbcoh.data.gated_vetoes import describe_gated_vetoes, with_gated_vetoes
+from grbcoh.planner import depth as depths
 from grbcoh.planner import span as spans
+from grbcoh.planner.caching import cache_entry
+from grbcoh.planner.cost import bank_size
 from grbcoh.planner.localisation import SkyPatch, sky_patch
 from grbcoh.planner.reach import Outlook
 from grbcoh.reading import limits
@@ -27,7 +30,7 @@ from grbcoh_jobs.bank.templates import chirp_masses_of, durations_s, in_plane_sp
 from grbcoh_jobs.bank.waveforms import make_waveform
 from grbcoh_jobs.errors import BadInput, NotAnalysable
 from grbcoh_jobs.injections.signals import require_time_domain
-from grbcoh_jobs.settings import Ifo, Settings
+from grbcoh_jobs.settings import Ifo, Settings, SlideSettings
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.analysis import Analysis, StrainFile, Timeline, Trigger
@@ -56,7 +59,9 @@ class Plan:
         """With some fields of the analysis replaced, and an identity that follows from all that decides its results."""
         analysis = self.analysis.model_copy(update=changes | {"run_id": ""})
         digest = hashlib.sha256(
-            analysis.model_dump_json().encode() + self.patch.grid.points.tobytes() + self.patch.samples.tobytes()
+            analysis.model_dump_json(exclude={"cache_entry"}).encode()
+            + self.patch.grid.points.tobytes()
+            + self.patch.samples.tobytes()
         )
         digest.update(b"" if self.user_bank is None else self.user_bank.tobytes())
         return replace(self, analysis=analysis.model_copy(update={"run_id": digest.hexdigest()[:16]}))
@@ -108,8 +113,17 @@ def _shortfalls(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings) -> 
 
 def most_slides(timeline: Timeline, ifos: Sequence[Ifo]) -> dict[str, int]:
     has_trials = usable_trials(timeline, ifos).any(axis=1).all()
-    rings = {"short": timeline.trials_per_block, "long": timeline.blocks}
-    return {kind: len(slide_offsets(ring, len(ifos))) - 1 if has_trials else 0 for kind, ring in rings.items()}
+    rings = {"short": [timeline.trials_per_block], "long": [*map(len, timeline.ring_blocks)]}
+    most = {kind: min(len(slide_offsets(size, len(ifos))) - 1 for size in sizes) for kind, sizes in rings.items()}
+    return most if has_trials else dict.fromkeys(most, 0)
+
+
+def _in_rings(timeline: Timeline, ifos: Sequence[Ifo], slides: SlideSettings) -> Timeline:
+    """As many as hold the long slides that are asked for."""
+    for rings in range(timeline.blocks // (slides.blocks_per_ring or timeline.blocks), 1, -1):
+        if most_slides(ringed := timeline.model_copy(update={"rings": rings}), ifos)["long"] >= slides.long:
+            return ringed
+    return timeline
 
 
 def _fit_counts(
@@ -117,7 +131,7 @@ def _fit_counts(
 ) -> tuple[Settings, list[str]]:
     """Lower the counts of slides, chunks and injections to what the data and the bank allow, and say so."""
     has_trials, notes, slides = bool(usable_trials(timeline, ifos).any(axis=1).all()), [], {}
-    for kind, most in most_slides(timeline, ifos).items():
+    for kind, most in () if settings.slides.staged else most_slides(timeline, ifos).items():
         slides[kind] = min(wanted := getattr(settings.slides, kind), most)
         if slides[kind] < wanted and has_trials and len(ifos) > 1:
             notes.append(f"this span allows only {slides[kind]} {kind} slides, not the {wanted} asked for")
@@ -135,6 +149,8 @@ def require_manageable(analysis: Analysis) -> None:
     parts = sum(each.count / injections.per_job for each in injections.sets.values())
     nodes = len(analysis.long_slide_groups) * chunks + parts
     trials = analysis.timeline.trials * (slides.short + 1) * (slides.long + 1)
+    if analysis.depth:
+        trials = sum(stage.trial_count for stage in analysis.depth.stages)
     limits.require_within(nodes, limits.NODES, "nodes", "raise --slides-per-job or injections.per_job")
     limits.require_within((slides.long + 1) * chunks, 4 * limits.NODES, "trigger files", "lower --bank-chunks")
     limits.require_within(trials, limits.TRIALS, "trials", "ask for fewer slides")
@@ -217,6 +233,7 @@ def make_plan(
     bank_path: Path | None = None,
     region: Region | None = None,
     allow_short_data: bool = False,
+    fixed_stages: int = depths.REVIEW_STAGES,
 ) -> Plan:
     """Decide everything about a run.
 
@@ -251,6 +268,12 @@ def make_plan(
     if shortfalls and not allow_short_data:
         raise NotAnalysable(f"too little data: {shortfalls[0]}; give more, or go on with --allow-short-data")
 
+    depth = depths.lay_out_stages(timeline, ifos, settings, fixed_stages) if settings.slides.staged else None
+    if not depth:
+        settings, timeline = (
+            changed(settings, {"slides": {"staged": False}}),
+            _in_rings(timeline, ifos, settings.slides),
+        )
     settings, lowered = _fit_counts(settings, timeline, ifos, user_bank)
     network = Network.at(ifos, trigger.gps)
     patch = sky_patch(trigger, region, network, settings)
@@ -270,7 +293,8 @@ def make_plan(
         ),
         bank_file=paths.PLACED_BANK if user_bank is None else paths.USER_BANK,
         bank_bands=() if user_bank is not None or settings.bank.is_lattice else chirp_mass_bands(settings.bank),
-        long_slide_groups=settings.slides.grouped(0, settings.slides.long),
+        long_slide_groups=() if depth else settings.slides.grouped(0, settings.slides.long),
+        depth=depth,
         injection_batches={name: (each.count,) for name, each in settings.injections.sets.items()},
         chirp_mass_range=(chirp_masses.min(), chirp_masses.max()),
         user_bank_region=user_region,
@@ -292,4 +316,9 @@ def make_plan(
         ),
     )
     require_manageable(analysis)
-    return Plan(analysis, patch, user_bank).changed()
+    changes: dict[str, Any] = (
+        {"cache_entry": cache_entry(analysis, user_bank)} if settings.bank.noise == "model" else {}
+    )
+    if depth:
+        changes["depth"] = depths.in_jobs(analysis, bank_size(analysis, patch.grid.points, user_bank))
+    return Plan(analysis, patch, user_bank).changed(**changes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial, reduce
@@ -13,6 +13,8 @@ from typing import Any
 from grbcoh.data.availability import Source, apply_lists, find_strain
 from grbcoh.data.flag_sources import apply_definers
 from grbcoh.data.segment_files import split_argument
+from grbcoh.planner.caching import cache_folder
+from grbcoh.planner.depth import REVIEW_STAGES
 from grbcoh.planner.locating import Locator
 from grbcoh.planner.planning import Plan, make_plan
 from grbcoh.planner.window import window_for
@@ -24,7 +26,7 @@ from grbcoh.triggers.burst import Burst, ErrorRadius, burst_label
 from grbcoh.triggers.notices.sequences import NoticeFiles
 from grbcoh.triggers.pygrb import PygrbFile, read_pygrb
 from grbcoh_jobs.errors import BadInput
-from grbcoh_jobs.settings import Settings
+from grbcoh_jobs.settings import Settings, SlideSettings
 from grbcoh_jobs.store.migrations import retirement_warnings, take_retired
 from grbcoh_jobs.store.storage import sha256_of
 from grbcoh_jobs.strain.observing_runs import is_initial_era, run_at
@@ -117,11 +119,14 @@ class Request:
                 config.nested(f"injections.sets.{name}.count", self.injections) for name in sets if sets[name].count
             ]
         settings = config.with_waveforms_spelt(config.changed(base, *before, *after))
+        if settings.slides.staged and self.names_whole_background:
+            settings = config.changed(settings, {"slides": {"staged": False}})
+        if settings.slides.long_if_p_below and settings.slides.staged:
+            raise BadInput("slides.long_if_p_below and slides.staged each say when to stop; give one")
         if settings.slides.long_if_p_below and not self.open_box:
             raise BadInput("slides.long_if_p_below looks at the on-source; give --open-box, or leave it unset")
         if self.data in ("gwosc", "datafind") or self.strain or settings.sky.download_map:
-            cache = settings.services.cache_folder or Path(os.getenv("XDG_CACHE_HOME") or "~/.cache", "grbcoh")
-            return config.changed(settings, {"services": {"cache_folder": str(Path(cache).expanduser().absolute())}})
+            return config.changed(settings, {"services": {"cache_folder": cache_folder(settings)}})
         return settings
 
     def retired_settings(self) -> dict[str, Any]:
@@ -131,6 +136,20 @@ class Request:
     def names_setting(self, section: str, *keys: str) -> bool:
         """Whether the user gives any of these, even at its usual value."""
         return any(key in layer.get(section, ()) for layer in chain(*self._layers()) for key in keys)
+
+    @property
+    def names_whole_background(self) -> bool:
+        """A span or slides of the user's own are searched whole, unless stages are asked for too."""
+        names = replace(self, defaults={}).names_setting
+        is_named = names("data", "span_s") or names("slides", *SlideSettings.model_fields.keys() - {"mock_on_sources"})
+        return is_named and not names("slides", "staged")
+
+    @property
+    def fixed_stages(self) -> int:
+        """Pegasus cannot skip the jobs of a stage that turns out not to be needed."""
+        if not self.open_box:
+            return REVIEW_STAGES
+        return sys.maxsize if self.backend == "pegasus" else 1
 
     def source(self, site: Site) -> Source:
         if self.data and self.strain:
@@ -217,6 +236,10 @@ def plan_burst(request: Request, site: Site, burst: Burst) -> Plan:
     notes = [*burst.notes, *window.notes, *locator.notes]
     if not request.preset:
         notes.append(f"the {request.preset_at(burst.gps)} preset follows the burst's run, {run_at(burst.gps)}")
+    if request.names_whole_background and config.preset(request.preset_at(burst.gps)).get("slides", {}).get("staged"):
+        notes.append("your span or slides are searched whole; slides.staged=true would stop once the p-value is known")
+    if settings.slides.staged and request.backend == "pegasus" and request.open_box:
+        notes.append("Pegasus cannot skip jobs, so every stage is searched; DAGMan stops once the p-value is known")
     notes += [pygrb.note] if (pygrb := request.pygrb_file()) else []
     available = find_strain(source, request.strain, burst.gps, site.url_type, settings)
     apply_lists(
@@ -227,9 +250,8 @@ def plan_burst(request: Request, site: Site, burst: Burst) -> Plan:
     available.notes[:0] = notes
     available.warnings[:0] = [*burst.cautions, *window.warnings, *emission_cautions(burst, settings), *locator.warnings]
     available.warnings += retirement_warnings(request.retired_settings())
-    plan = make_plan(
-        trigger, settings, available, bank_path=request.bank, region=region, allow_short_data=request.allow_short_data
-    )
+    choices: dict[str, Any] = {"allow_short_data": request.allow_short_data, "fixed_stages": request.fixed_stages}
+    plan = make_plan(trigger, settings, available, bank_path=request.bank, region=region, **choices)
     site.require_transfer_for([file.source for file in plan.analysis.strain_files if file.is_remote])
     read = [*request.input_files(), *burst.region_files]
     return replace(plan, input_sha256={str(path.absolute()): sha256_of(path) for path in read})

@@ -51,8 +51,11 @@ def describe_graph(graph: Graph) -> dict[str, Any]:
     edges = set()
     for node in graph.nodes:
         sources = {kind for parent in graph.parents[node.name] for kind in kinds[parent]}
+        sources -= {"decide"} if node.only_if and node.kind != "alert" else set()
         kinds[node.name] = sources if node.kind == "gather" else {node.kind}
-        # Long slides may wait for the preliminary result, which would close a loop of kinds.
+        # Stages and long slides may wait for a decision, and some kinds for their own, which would close loops.
         if node.kind != "gather":
-            edges |= {(kind, node.kind) for kind in sources if not (kind == "preliminary" and node.long_slides)}
+            edges |= {
+                (kind, node.kind) for kind in sources - {node.kind} if not (kind == "preliminary" and node.long_slides)
+            }
     return {"node_counts": Counter(node.kind for node in graph.nodes), "edges": sorted(edges)}

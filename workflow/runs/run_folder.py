@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import dropwhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -96,9 +97,24 @@ class RunFolder:
         """Of an open box, with its verdict."""
         return with_verdict(self.files.read_json(paths.OPEN_BOX), self.analysis)
 
+    def deepens_at(self, decision: str) -> bool | None:
+        """None until it is made."""
+        with suppress(DamagedFile):
+            return bool(self.files.read_json(decision)["deepens"])
+        return None
+
+    def skipped_nodes(self) -> set[str]:
+        """Those of the stages that the on-source has turned out not to need."""
+        decisions = [*dict.fromkeys(node.only_if for node in self.graph.nodes if node.only_if)]
+        moot = set(dropwhile(lambda decision: self.deepens_at(decision) is not False, decisions))
+        return {node.name for node in self.graph.nodes if node.only_if in moot}
+
+    def needed_graph(self) -> Graph:
+        return self.graph.without(self.skipped_nodes())
+
     def unfinished_nodes(self) -> list[Node]:
         """Nodes that lack an output, and all that depend on them. Outputs appear whole or not at all."""
-
+        graph = self.needed_graph()
         downloads = {file.path for file in self.analysis.strain_files if file.is_download}
 
         @cache
@@ -108,13 +124,13 @@ class RunFolder:
         def counts(name: str) -> bool:
             return name not in downloads and (not self.cleaned_utc or outlasts_cleaning(name))
 
-        lacking = {node.name for node in self.graph.nodes if any(map(is_lacking, filter(counts, node.outputs)))}
-        nodes = self.graph.with_descendants(lacking)
+        lacking = {node.name for node in graph.nodes if any(map(is_lacking, filter(counts, node.outputs)))}
+        nodes = graph.with_descendants(lacking)
         # What cleaning took, or a download that is no longer in reach, is made again only for a node that has to run.
         while self.cleaned_utc or downloads:
-            if len(more := self.graph.with_makers({node.name for node in nodes}, is_lacking)) == len(nodes):
+            if len(more := graph.with_makers({node.name for node in nodes}, is_lacking)) == len(nodes):
                 break
-            nodes = self.graph.with_descendants({node.name for node in more})
+            nodes = graph.with_descendants({node.name for node in more})
         return nodes
 
     def write_into(self, staging: Path, record: dict[str, Any], what: str, after_opening: bool = False) -> None:
@@ -153,9 +169,12 @@ class RunFolder:
         """Whether this installation's jobs would refuse it."""
         return not give_same_results(self.analysis.planner_version, full_version())
 
-    def rewrite(self, what: str, after_opening: bool = False, take_over: bool = True) -> RunFolder:
+    def rewrite(
+        self, what: str, after_opening: bool = False, take_over: bool = True, checksums: Mapping[str, str] = {}
+    ) -> RunFolder:
         """From here on the run is this version's. Its results will say so, if another version has begun it."""
         record = _read_planned(self.files, paths.PROVENANCE)
+        record["input_sha256"] |= checksums
         changes = dict[str, Any](planner_version=full_version()) if take_over else {}
         if take_over and self.is_of_another_version:
             before = self.analysis.planner_version

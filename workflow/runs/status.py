@@ -46,8 +46,8 @@ def run_status(run: RunFolder) -> dict[str, Any]:
     """``state`` is not started, running, failed, stopped or finished."""
     active, engine = engines.is_active(run.path), events.last_engine(run.path)
     jobs, unfinished = events.last_jobs(run.path), {node.name for node in run.unfinished_nodes()}
-    kinds, problems = dict[str, Counter[str]](), []
-    for node in run.graph.nodes:
+    kinds, problems, nodes = dict[str, Counter[str]](), [], run.needed_graph().nodes
+    for node in nodes:
         job, state = jobs.get(node.name), "waiting" if node.name in unfinished else "done"
         if state == "waiting" and job and (job.state == "failed" or (active and job.state != "ended")):
             state = job.state
@@ -56,7 +56,7 @@ def run_status(run: RunFolder) -> dict[str, Any]:
                 log = node_log(run.path, node.name, "error")
                 problems.append(problem | {"error_log": str(log), "error_tail": _log_tail(log)})
         kinds.setdefault(node.kind, Counter(dict.fromkeys(NODE_STATES, 0)))[state] += 1
-    has_begun = engine is not None or len(unfinished) < len(run.graph.nodes)
+    has_begun = engine is not None or len(unfinished) < len(nodes)
     states = {"running": active, "finished": not unfinished, "failed": problems, "stopped": has_begun}
     return {
         "folder": str(run.path),
@@ -67,8 +67,9 @@ def run_status(run: RunFolder) -> dict[str, Any]:
         "engine": engine,
         "box_open": run.box_opened_utc is not None,
         **_outcome(run),
-        "nodes": len(run.graph.nodes),
-        "done": len(run.graph.nodes) - len(unfinished),
+        "nodes": len(nodes),
+        "done": len(nodes) - len(unfinished),
+        "not_needed": len(run.graph.nodes) - len(nodes),
         "kinds": {kind: dict(counts) for kind, counts in kinds.items()},
         "problems": problems,
     }
@@ -91,6 +92,7 @@ def status_text(status: dict[str, Any]) -> str:
     labels = [status["data_mark"]] * bool(status["data_mark"]) + [f"box {'open' if status['box_open'] else 'closed'}"]
     progress = "{state}, {done:,} of {nodes:,} nodes done".format(**status)
     lines = [f"GRB {status['burst']} ({', '.join(labels)}): {progress}"]
+    lines[0] += f"; {status['not_needed']:,} of deeper stages were not needed" * bool(status["not_needed"])
     lines += [f"  verdict: {status['outcome']}"] * bool(status["outcome"])
     lines.append(f"  {'kind':<12}" + "".join(f"{state:>9}" for state in NODE_STATES))
     lines += [

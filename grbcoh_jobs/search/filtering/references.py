@@ -6,7 +6,7 @@ the bank. A template with no neighbour has a reference to itself.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from itertools import product
@@ -137,6 +137,13 @@ class Group:
     def __getitem__(self, chosen: slice | np.ndarray) -> Group:
         return Group(self.reference, **{name: column[chosen] for name, column in self.columns.items()})
 
+    @classmethod
+    def joined(cls, parts: Sequence[Group]) -> Group:
+        if len(parts) == 1:
+            return parts[0]
+        alike = [part.columns for part in parts]
+        return cls(parts[0].reference, **{name: np.concatenate([each[name] for each in alike]) for name in alike[0]})
+
     def batches(self, size: int) -> Iterator[Group]:
         return (self[first : first + size] for first in range(0, len(self), size))
 
@@ -163,7 +170,7 @@ class Group:
 
 
 @cache
-def _band(low_hz: float, high_hz: float, is_sparse: bool) -> Band:
+def band_of(low_hz: float, high_hz: float, is_sparse: bool) -> Band:
     return Band(low_hz, high_hz, KNOT_RATIO if is_sparse else FINE_KNOT_RATIO)
 
 
@@ -211,13 +218,10 @@ class GroupedBank:
         for low_hz, is_sparse, has_cone in product(np.unique(lows_hz).tolist(), (True, False), (False, True)):
             family = bank[(lows_hz == low_hz) & (has_sparse_form(bank) == is_sparse) & (precesses(bank) == has_cone)]
             for first in range(0, len(family), BATCH):
-                for group in _groups(family[first : first + BATCH], _band(low_hz, settings.f_high_hz, is_sparse)):
+                for group in _groups(family[first : first + BATCH], band_of(low_hz, settings.f_high_hz, is_sparse)):
                     parts.setdefault((group.reference, has_cone), []).append(group)
-        groups = []
-        for key in sorted(parts, key=lambda key: (-(key[0].parent or key[0]).longest_template_s, key[0].place, key[1])):
-            alike = [part.columns for part in parts.pop(key)]
-            groups.append(Group(key[0], **{name: np.concatenate([each[name] for each in alike]) for name in alike[0]}))
-        return cls(groups)
+        keys = sorted(parts, key=lambda key: (-(key[0].parent or key[0]).longest_template_s, key[0].place, key[1]))
+        return cls([Group.joined(parts.pop(key)) for key in keys])
 
     @cached_property
     def templates(self) -> np.ndarray:

@@ -85,7 +85,7 @@ class BlockLayout:
 
 @dataclass(frozen=True)
 class Nodes:
-    """The times at which holes are followed: ``times_s`` into the ``stretches``, evenly along each unbroken run of them.
+    """The times at which holes are followed: ``times_s`` into the ``stretches``, evenly along each run of them.
 
     Stretch ``n`` starts ``starts_s[n]`` after the first node.
     """

@@ -96,7 +96,7 @@ def finished(planned, tmp_path):
 def test_the_verdict(planned, statistic, louder, trials, verdict):
     analysis = RunFolder.open(planned).analysis
     result = stated(analysis, statistic, louder, trials)
-    record, text = alert_record(analysis, "final", result), alert_text(analysis, "final", result)
+    record, text = alert_record(analysis, "final", result, 3), alert_text(analysis, "final", result, 3)
     assert result["verdict"] == record["verdict"] == re.search(r"VERDICT: +(\w+)", text)[1] == verdict
     for limits in record["exclusion_mpc"], record["conservative_exclusion_mpc"]:
         assert (limits["bns"]["90"] is None) == (verdict == "significant")
@@ -126,7 +126,7 @@ def test_a_window_that_was_not_searched_has_no_p_value_and_no_limit(finished, st
     assert (result["verdict"], result["not_searched"], result["trials"]) == ("none", REASON, TRIALS)
     assert result["p_value"] is result["p_interval_jeffreys"] is result["p_interval_correlated"] is None
     assert result["exclusion_mpc"] == result["conservative_exclusion_mpc"] == {"bns": {"50": None, "90": None}}
-    for text in alert_text(run.analysis, "final", result), result_summary(run), status_text(run_status(run)):
+    for text in alert_text(run.analysis, "final", result, 3), result_summary(run), status_text(run_status(run)):
         assert f"not searched, since {REASON}" in text
         assert not re.search("no event|none in the|Mpc|no background", text)
 
@@ -134,10 +134,10 @@ def test_a_window_that_was_not_searched_has_no_p_value_and_no_limit(finished, st
 def test_a_hardware_injection_is_marked(finished):
     run = finished("injected", 20, 0, is_injected=True)
     result = api.load(run.path).result()
-    record = alert_record(run.analysis, "final", result)
+    record = alert_record(run.analysis, "final", result, 3)
     assert (record["alert_tense"], record["hardware_injections"]) == ("injection", ["H1 CBC"])
     assert record["data_mark"] == result["data_mark"] == run_status(run)["data_mark"] == "HARDWARE INJECTION"
-    for text in alert_text(run.analysis, "final", result), result_summary(run), status_text(run_status(run)):
+    for text in alert_text(run.analysis, "final", result, 3), result_summary(run), status_text(run_status(run)):
         assert "HARDWARE INJECTION" in text.splitlines()[0]
         assert "not astrophysical" in text
 
