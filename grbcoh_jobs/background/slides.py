@@ -103,7 +103,7 @@ def slid_trials(
     usable = usable_trials(timeline, ifos)[np.arange(len(ifos)), sources].all(axis=-1)
     long_index, short_slide, _ = np.nonzero(usable)
     slides_of_each = chosen[long_index].astype(np.int32), short_slide.astype(np.int32)
-    return SlidTrials(*slides_of_each, np.ones(len(short_slide), np.int8), sources[usable])
+    return SlidTrials(*slides_of_each, np.ones(len(short_slide), np.int16), sources[usable])
 
 
 def trial_numbers(runs: Sequence[tuple[int, int]]) -> np.ndarray:
@@ -133,7 +133,7 @@ def stage_trials(analysis: Analysis, number: int) -> SlidTrials:
     short_slide = np.repeat(slides, len(ring))
     long_slide = np.int32(max(number - analysis.depth.short, 0)) * (short_slide > 0)
     sources = ring[places % len(ring)].reshape(-1, len(analysis.ifos))
-    return SlidTrials(long_slide, short_slide, np.full(len(sources), number, np.int8), sources)
+    return SlidTrials(long_slide, short_slide, np.full(len(sources), number, np.int16), sources)
 
 
 def near_trials(analysis: Analysis) -> np.ndarray:

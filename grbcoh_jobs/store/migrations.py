@@ -124,7 +124,7 @@ def _upgraded_records(records: np.ndarray) -> np.ndarray:
 def upgraded_arrays(name: str, arrays: dict[str, Any]) -> dict[str, Any]:
     if name == paths.BACKGROUND_TRIALS:
         arrays.setdefault("ranking_statistic", arrays["trial_statistic"])
-        arrays.setdefault("stage", (arrays["long_slide"] >= 0).astype("int8"))
+        arrays.setdefault("stage", (arrays["long_slide"] >= 0).astype("int16"))
     return {key: _upgraded_records(each) if hasattr(each, "dtype") else each for key, each in arrays.items()}
 
 

@@ -20,7 +20,7 @@ from grbcoh_jobs.streams import FAN_IN
 # Stretches in the first stages. Each fills the scan's tiles, the first with the on-source; an odd ring has most slides.
 FIRST_STAGES = tuple(tiles * C.TILE - 1 for tiles in (1, 2, 4))
 # The rest are shared evenly among stages that a node's memory can hold. So few as this join the stage before.
-LARGEST_STAGE, SMALLEST_STAGE = 800, 16
+LONGEST_STAGE_S, SMALLEST_STAGE = 4800, 16
 REVIEW_STAGES = 2
 # The near strain ends this long after the on-source window, where the past holds the first stage.
 NEAR_AFTER_S = 29
@@ -33,9 +33,9 @@ def _runs(trials: np.ndarray) -> tuple[tuple[int, int], ...]:
     return tuple((run.start, run.stop) for run in runs_of(np.bincount(trials) > 0))
 
 
-def _sizes(stretches: int) -> list[int]:
+def _sizes(stretches: int, trial_s: int) -> list[int]:
     """
-    >>> [_sizes(count) for count in (20, 40, 100, 823, 2000)]
+    >>> [_sizes(count, 6) for count in (20, 40, 100, 823, 2000)]
     [[20], [31, 9], [31, 69], [31, 63, 127, 602], [31, 63, 127, 593, 593, 593]]
     """
     sizes: list[int] = []
@@ -43,7 +43,9 @@ def _sizes(stretches: int) -> list[int]:
         left = stretches - sum(sizes)
         sizes.append(left if sizes and left < size + SMALLEST_STAGE else min(size, left))
     left = stretches - sum(sizes)
-    sizes += map(len, np.array_split(np.arange(left), math.ceil(left / LARGEST_STAGE) or 1))
+    sizes += map(
+        len, np.array_split(np.arange(left), math.ceil(left / max(LONGEST_STAGE_S // trial_s, sizes[0])) if left else 1)
+    )
     return [size for size in sizes if size]
 
 
@@ -76,7 +78,7 @@ def lay_out_stages(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings, 
     in_order = np.append(first, nearest[~np.isin(nearest, first)])
     stages = tuple(
         Stage(trials=_runs(trials), slides=(0, most_slides(len(trials), len(ifos), settings.slides)), parts=1)
-        for trials in np.split(in_order, np.cumsum(_sizes(len(in_order)))[:-1])
+        for trials in np.split(in_order, np.cumsum(_sizes(len(in_order), timeline.trial_s))[:-1])
     )
     fixed = min(fixed, len(stages))
     return Depth(stages=stages, fixed=fixed, short=fixed, near_gps=near_gps, fitted_trials=_runs(fitted))

@@ -14,14 +14,16 @@ INJECT_MB_PER_SAMPLE, INJECTION_PAD_S = 32 * 24e-6, 40
 # Templates, their tables and an injection's waveforms, in FFT blocks a few times as long as the longest.
 MB_PER_TEMPLATE_SECOND = 1.0
 MB_PER_TRIAL, DISK_MB_PER_TRIAL = 500e-6, 250e-6
-SPINNING_BANK_MB = 600
+SPINNING_BANK_MB, GROUPED_BANK_DISK_MB = 600, 400
+EXCERPT_MARGINS_S = 80
 CONTAINER_DISK_MB = 3000
 _READS_STRAIN = ("condition", "fit", "floor", "search", "inject", "follow_up", "source", "open_box")
-_HOLDS_BANK = ("bank", "split", "verify", "prior", "fit", "floor", "inject", "follow_up")
+_HOLDS_BANK = ("bank", "split", "reuse", "verify", "prior", "fit", "floor", "inject", "follow_up")
 _HOLDS_ALL_TRIALS = (
     "search",
     "gather",
     "merge",
+    "decide",
     "background",
     "sensitivity",
     "follow_up",
@@ -32,14 +34,28 @@ _HOLDS_ALL_TRIALS = (
 )
 
 
-def _samples(analysis: Analysis) -> int:
-    return analysis.timeline.span_s * analysis.settings.search.sample_rate_hz
+def _pass_s(analysis: Analysis) -> float:
+    """The longest stretch of data that a search holds at once."""
+    timeline = analysis.timeline
+    if not analysis.depth:
+        return timeline.span_s / timeline.rings
+    longest_s = max(stage.stretches for stage in analysis.depth.stages) * timeline.trial_s
+    return min(longest_s + 2 * (timeline.longest_template_s + EXCERPT_MARGINS_S), timeline.span_s)
+
+
+def _samples(analysis: Analysis, kind: str = "") -> float:
+    seconds = _pass_s(analysis) if kind in ("search", "fit") else analysis.timeline.span_s
+    return seconds * analysis.settings.search.sample_rate_hz
 
 
 def _trials(kind: str, analysis: Analysis) -> int:
-    slides = analysis.settings.slides
-    long_slides = max(map(len, analysis.long_slide_groups)) if kind == "search" else slides.long + 1
-    return analysis.timeline.trials * (slides.short + 1) * (long_slides if kind in _HOLDS_ALL_TRIALS else 1)
+    slides, timeline = analysis.settings.slides, analysis.timeline
+    if analysis.depth:
+        counts = [stage.trial_count for stage in analysis.depth.stages]
+        return max(counts) if kind == "search" else sum(counts) if kind in _HOLDS_ALL_TRIALS else counts[0]
+    if kind == "search":
+        return timeline.trials * (slides.short + 1) * max(map(len, analysis.long_slide_groups)) // timeline.rings
+    return timeline.trials * (slides.short + 1) * (slides.long + 1 if kind in _HOLDS_ALL_TRIALS else 1)
 
 
 def _strain_mb(analysis: Analysis) -> list[float]:
@@ -49,7 +65,9 @@ def _strain_mb(analysis: Analysis) -> list[float]:
 def memory_mb(kind: str, analysis: Analysis, site: Site) -> int:
     copies = {"condition": 2, "stage": 1, "fit": 1, "search": len(analysis.ifos)}.get(kind, 0)
     needed = (
-        BASE_MEMORY_MB + SEARCH_MB_PER_SAMPLE * copies * _samples(analysis) + MB_PER_TRIAL * _trials(kind, analysis)
+        BASE_MEMORY_MB
+        + SEARCH_MB_PER_SAMPLE * copies * _samples(analysis, kind)
+        + MB_PER_TRIAL * _trials(kind, analysis)
     )
     if kind in _READS_STRAIN:
         needed += MB_PER_TEMPLATE_SECOND * analysis.timeline.longest_template_s
@@ -68,6 +86,7 @@ def disk_mb(kind: str, analysis: Analysis, site: Site, is_carried: bool) -> int:
         return BASE_DISK_MB
     conditioned_mb = 8e-6 * _samples(analysis) * len(analysis.ifos) if kind in _READS_STRAIN else 0
     raw_mb = sum(_strain_mb(analysis)) if kind == "condition" else 0
+    raw_mb += GROUPED_BANK_DISK_MB if analysis.cache_entry and kind in (*_HOLDS_BANK, "search") else 0
     image_mb = CONTAINER_DISK_MB if site.container_image else 0
     return round(
         BASE_DISK_MB + 1.2 * (conditioned_mb + raw_mb) + 2 * DISK_MB_PER_TRIAL * _trials(kind, analysis) + image_mb
