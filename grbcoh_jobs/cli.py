@@ -33,7 +33,7 @@ _IFO = ("--ifo", {"required": True})
 _SET = ("--set-name", {"required": True})
 _LONG_SLIDES = ("--long-slides", {"type": int, "nargs": "+", "default": []})
 _STAGE = ("--stage", {"type": int})
-_BOX, _FAR, _IN_MODEL_NOISE = map(_switch, ("--box-open", "--far", "--in-model-noise"))
+_BOX, _FAR = _switch("--box-open"), _switch("--far")
 # Each kind's module in grbcoh_jobs.nodes has a main(run, ...) that takes these options.
 KINDS: dict[str, list[tuple[str, dict]]] = {
     "fetch": [_number("--index"), ("--at-once", {"type": int, "default": 0})],
@@ -42,11 +42,11 @@ KINDS: dict[str, list[tuple[str, dict]]] = {
     "reuse": [],
     "bank": [("--band", {"type": int})],
     "split": [],
-    "verify": [_IN_MODEL_NOISE],
+    "verify": [_switch("--in-model-noise")],
     "prior": [],
     "keep": [],
     "fit": [_IFO],
-    "floor": [_IN_MODEL_NOISE],
+    "floor": [],
     "search": [
         _number("--chunk"),
         _LONG_SLIDES,

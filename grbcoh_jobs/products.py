@@ -99,7 +99,7 @@ class Run:
         search = self.analysis.settings.search
         if self.analysis.cache_entry:
             return BankSample.from_arrays(self.files.read_arrays(paths.BANK_SAMPLE), search)
-        return BankSample.of(self.grouped_bank(), spread_sample(self.bank(), search.bank_chisq_templates), np.inf)
+        return BankSample.of(self.grouped_bank(), spread_sample(self.bank(), search.bank_chisq_templates))
 
     def region_of(self, bank: np.ndarray) -> BankSettings:
         """Of the run's own bank."""

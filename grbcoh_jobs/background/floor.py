@@ -1,8 +1,7 @@
 """The floor: a statistic that most trials exceed anyway, so that the search need not look below it.
 
 It is measured with the whole bank and sky on a few short trials of simulated Gaussian noise. So it suits any bank, owes
-nothing to the data but their spectra, and leaves fewer trials empty in real noise, which has more triggers. A large
-bank that is kept for many bursts is measured whole once, and for each burst only by its sample.
+nothing to the data but their spectra, and leaves fewer trials empty in real noise, which has more triggers.
 """
 
 from __future__ import annotations
@@ -18,7 +17,6 @@ from grbcoh_jobs.search.engine import Bank, CoherentSearch
 from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.search.prefilter.levels import lesser_terms
 from grbcoh_jobs.search.trials import Trials
-from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S
 
@@ -28,7 +26,6 @@ STRETCHES, TRIAL_PART = 3 * C.TILE, 1 / 4
 THINNING = 64
 # Neighbouring templates share triggers, so that pass overrates the bank's. If by more than this, it is searched again.
 RATE_MARGIN = 8
-SAMPLE_THINNING, SAMPLE_THRESHOLD_SHARE = 2, 0.95
 # The prefilter's credit is measured on at least this many triggers.
 FEWEST_FOR_CREDIT = 30
 
@@ -46,56 +43,28 @@ def _sky_credit(triggers: np.ndarray, search: CoherentSearch) -> float:
     return round(float(np.quantile(lesser_terms(triggers), search.tuning.credit_quantile)), 2)
 
 
-class _Gauge:
-    """Short trials of Gaussian noise, long enough for the templates of ``bank``."""
+def measure_floor(search: CoherentSearch, bank: Bank, trial_s: float) -> Floor:
+    settings, detectors, grouped = search.settings, len(search.whiteners), search.grouped(bank)
+    count, duration_s = C.TILE * math.ceil(STRETCHES / C.TILE / detectors), trial_s * TRIAL_PART
+    sources = (np.arange(count)[:, None] + slide_offsets(count, detectors)[:, None]) % count
+    lead_s = math.ceil(max(group.reference.longest_template_s for group in grouped.groups)) + FILTER_PAD_S
+    trials = Trials(lead_s, duration_s, count, sources.reshape(-1, detectors))
+    samples = (lead_s + math.ceil(count * duration_s) + FILTER_PAD_S) * settings.sample_rate_hz
+    noise = np.random.default_rng(0).standard_normal((detectors, samples), np.float32)
+    whitened = [TimeSeries(each, 0, settings.sample_rate_hz) for each in noise]
 
-    def __init__(self, search: CoherentSearch, bank: GroupedBank, trial_s: float) -> None:
-        settings, detectors = search.settings, len(search.whiteners)
-        count, duration_s = C.TILE * math.ceil(STRETCHES / C.TILE / detectors), trial_s * TRIAL_PART
-        sources = (np.arange(count)[:, None] + slide_offsets(count, detectors)[:, None]) % count
-        lead_s = math.ceil(max(group.reference.longest_template_s for group in bank.groups)) + FILTER_PAD_S
-        self._trials = Trials(lead_s, duration_s, count, sources.reshape(-1, detectors))
-        samples = (lead_s + math.ceil(count * duration_s) + FILTER_PAD_S) * settings.sample_rate_hz
-        noise = np.random.default_rng(0).standard_normal((detectors, samples), np.float32)
-        self._whitened = [TimeSeries(each, 0, settings.sample_rate_hz) for each in noise]
-
-    def level(self, search: CoherentSearch, bank: GroupedBank) -> tuple[float, np.ndarray]:
+    def level(least: float, templates: GroupedBank, credit: float) -> tuple[float, np.ndarray]:
         """With the triggers that reach it."""
-        loudest, share = search.run(self._whitened, self._trials, bank).loudest, search.settings.empty_trial_share
-        found = float(np.quantile(loudest["statistic"], share**TRIAL_PART, method="lower"))
+        loudest = search.with_floor(least, credit).run(whitened, trials, templates).loudest
+        found = float(np.quantile(loudest["statistic"], settings.empty_trial_share**TRIAL_PART, method="lower"))
         return found, loudest[(loudest["statistic"] >= found) & (loudest["statistic"] > 0)]
 
-
-def _rounded(floor: float, settings: SearchSettings) -> float:
-    """Odds have no cut at the coherent threshold."""
-    return math.floor(100 * floor) / 100 if settings.ranks_by_odds or floor > settings.coherent_threshold else 0.0
-
-
-def measure_floor(search: CoherentSearch, bank: Bank, trial_s: float) -> Floor:
-    gauge = _Gauge(search, grouped := search.grouped(bank), trial_s)
-
-    def level(least: float) -> float:
-        return gauge.level(search.with_floor(least, credit), grouped)[0]
-
-    thinned, triggers = gauge.level(search, grouped.only(grouped.templates[::THINNING]))
+    thinned, triggers = level(0, grouped.only(grouped.templates[::THINNING]), search.sky_credit)
     credit = _sky_credit(triggers, search)
     # The rate of triggers falls as exp(-statistic² / 2).
     least = math.sqrt(thinned**2 + 2 * math.log(THINNING / RATE_MARGIN)) if thinned else 0
-    return Floor(_rounded(level(least) or (least and level(thinned)), search.settings), credit)
-
-
-def _sample_level(search: CoherentSearch, sample: GroupedBank, trial_s: float) -> tuple[float, np.ndarray]:
-    """Its triggers are quieter than the whole bank's, and so is its threshold."""
-    lowered = search.with_threshold(search.settings.coherent_threshold * SAMPLE_THRESHOLD_SHARE)
-    return _Gauge(search, sample, trial_s).level(lowered, sample.only(sample.templates[::SAMPLE_THINNING]))
-
-
-def bank_gain(search: CoherentSearch, bank: GroupedBank, sample: GroupedBank, trial_s: float) -> float:
-    """What the whole bank adds to the square of its sample's floor. It hardly depends on the network or the sky."""
-    return measure_floor(search, bank, trial_s).floor ** 2 - _sample_level(search, sample, trial_s)[0] ** 2
-
-
-def floor_from_sample(search: CoherentSearch, sample: GroupedBank, gain: float, trial_s: float) -> Floor:
-    level, triggers = _sample_level(search, sample, trial_s)
-    floor = math.sqrt(max(level**2 + gain, 0)) if level else 0
-    return Floor(_rounded(floor, search.settings), _sky_credit(triggers, search))
+    floor = level(least, grouped, credit)[0] or (least and level(thinned, grouped, credit)[0])
+    # Odds have no cut at the coherent threshold.
+    return Floor(
+        math.floor(100 * floor) / 100 if settings.ranks_by_odds or floor > settings.coherent_threshold else 0.0, credit
+    )

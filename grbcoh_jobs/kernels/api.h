@@ -327,6 +327,7 @@ typedef struct {
     const int32_t *first_cells SHAPE(blocks); /* of its map, counted from the trial's start */
     int64_t blocks, detectors, size WHERE((size - LONGEST_BLOCK) * (2 * size - LONGEST_BLOCK) == 0);
     int64_t used_trials BELOW(trials + 1), trials WHERE(trials % TILE == 0);
+    int64_t unscanned;            /* a bit for each detector that is left out */
     int64_t skipped_cells, cells; /* of a block: those before the map, and those in it */
     int64_t centre_bin;           /* moved to 0, so that neighbouring samples are in phase */
     double full_scale;            /* the most that a sample can reach; midpoints clip above 2^14 */
@@ -355,7 +356,7 @@ void scan_loudest(const Scan *scan, int64_t templates, const int32_t *ratios SHA
 
 /* Those of search/prefilter/tuning.py that the kernels apply. */
 typedef struct {
-    float checked_share, single_share, loud_share, clear_lead_snr, sky_penalty_share;
+    float checked_share, single_share, loud_share, clear_lead_snr, sky_penalty_share, unscanned_snr;
     float quiet_flank_power, chisq_per_flank_power, tested_seed_snr, quiet_chisq, shared_excess;
     float much_taken_root, rough_norm_gain, narrow_sidelobe_power;
 } Tuning;

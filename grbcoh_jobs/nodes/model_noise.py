@@ -39,8 +39,7 @@ class _InModelNoise(Run):
 
     @cached_property
     def sky_grid(self) -> SkyGrid:
-        loudness = np.linalg.norm(self.network.response(self.sky_samples), axis=1)
-        return SkyGrid(self.sky_samples[[np.argmax(loudness)]])
+        return SkyGrid(self.sky_samples[:1])
 
     @cached_property
     def whiteners(self) -> list[Whitener]:

@@ -8,20 +8,17 @@ from grbcoh_jobs.store import cache, paths
 
 
 def _prepare_again(run: Run) -> None:
-    from grbcoh_jobs.nodes import bank, floor, prior, split, verify
+    from grbcoh_jobs.nodes import bank, prior, split, verify
 
-    analysis, search = run.analysis, run.analysis.settings.search
-    bands = range(len(analysis.bank_bands))
+    analysis, bands = run.analysis, range(len(run.analysis.bank_bands))
     for band in (bands or [None]) if analysis.bank_file == paths.PLACED_BANK else ():
         bank.main(run, band)
     split.main(run)
     for band in bands:
         (run.files.folder / paths.bank_band(band)).unlink()
     verify.main(run, in_model_noise=True)
-    if search.ranks_by_odds:
+    if analysis.settings.search.ranks_by_odds:
         prior.main(run)
-    if search.empty_trial_share:
-        floor.main(run, in_model_noise=True)
 
 
 def main(run: Run) -> None:

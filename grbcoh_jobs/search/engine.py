@@ -64,11 +64,6 @@ class CoherentSearch:
         search.floor, search.sky_credit = floor, self.sky_credit if sky_credit is None else sky_credit
         return search
 
-    def with_threshold(self, coherent_threshold: float) -> CoherentSearch:
-        search = copy(self)
-        search.settings = self.settings.model_copy(update={"coherent_threshold": coherent_threshold})
-        return search
-
     def grouped(self, bank: Bank) -> GroupedBank:
         return bank if isinstance(bank, GroupedBank) else GroupedBank.of(bank, self.settings)
 

@@ -219,7 +219,6 @@ class Analysis(Model):
         """Those that the cache keeps, for a bank that is placed in model noise."""
         names = [paths.PLACED_BANK] * (self.bank_file == paths.PLACED_BANK)
         names += [*map(paths.bank_chunk, range(self.settings.bank.chunks)), paths.BANK_SAMPLE, paths.BANK_PROBES]
-        names += [paths.BANK_FLOOR] * bool(self.settings.search.empty_trial_share)
         return names + [paths.TEMPLATE_PRIOR] * self.settings.search.ranks_by_odds
 
     @property

@@ -35,6 +35,10 @@ def chunks(analysis: Analysis) -> list[str]:
     return [*map(paths.bank_chunk, range(analysis.settings.bank.chunks))]
 
 
+def grouped_bank(analysis: Analysis) -> list[str]:
+    return [analysis.bank_file, *chunks(analysis) * bool(analysis.cache_entry)]
+
+
 def bank_sample(analysis: Analysis) -> str:
     return paths.BANK_SAMPLE if analysis.cache_entry else analysis.bank_file
 

@@ -43,11 +43,10 @@ def _placing_nodes(analysis: Analysis, noise: list[str], split: list[str]) -> It
 
 def _kept_nodes(analysis: Analysis) -> Iterator[Node]:
     """In model noise, so they wait for no strain."""
-    bank, prior, in_model = [analysis.bank_file], needs.prior(analysis), ("--in-model-noise",)
-    yield from _placing_nodes(analysis, [], split := [*needs.chunks(analysis), paths.BANK_SAMPLE])
-    yield Node("verify", "verify_model", bank, [paths.BANK_PROBES], in_model, priority=LAST)
+    bank, prior = [analysis.bank_file], needs.prior(analysis)
+    yield from _placing_nodes(analysis, [], [*needs.chunks(analysis), paths.BANK_SAMPLE])
+    yield Node("verify", "verify_model", bank, [paths.BANK_PROBES], ("--in-model-noise",), priority=LAST)
     yield from [Node("prior", "prior_weigh", bank, prior)] * bool(prior)
-    yield from [Node("floor", "floor_model", split + prior, [paths.BANK_FLOOR], in_model)] * bool(needs.floor(analysis))
     yield Node("keep", "keep_bank", analysis.prepared_files, [paths.KEPT])
 
 
@@ -71,8 +70,7 @@ def ranking_nodes(analysis: Analysis) -> Iterator[Node]:
     if prior and not analysis.cache_entry:
         yield Node("prior", "prior_weigh", [*noise, analysis.bank_file], prior)
     if needs.floor(analysis):
-        gain = [paths.BANK_FLOOR] * bool(analysis.cache_entry)
-        yield Node("floor", "floor_measure", [*noise, sample, *prior, *gain], [paths.FLOOR])
+        yield Node("floor", "floor_measure", [*noise, *needs.grouped_bank(analysis), *prior], [paths.FLOOR])
     for ifo in analysis.ifos if prior else ():
         inputs = [*noise, sample, *needs.conditioned(analysis, ifo, "whitened")]
         yield Node("fit", f"fit_{ifo}", inputs, [paths.noise_fit(ifo)], ("--ifo", ifo))

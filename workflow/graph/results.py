@@ -18,8 +18,7 @@ def _injection_results(analysis: Analysis) -> list[str]:
 
 
 def injection_nodes(analysis: Analysis) -> Iterator[Node]:
-    gathered, data = [paths.BACKGROUND_TRIALS], [*needs.search(analysis, "strain"), analysis.bank_file]
-    data += needs.chunks(analysis) * bool(analysis.cache_entry)
+    gathered, data = [paths.BACKGROUND_TRIALS], [*needs.search(analysis, "strain"), *needs.grouped_bank(analysis)]
     for name, batches in analysis.injection_batches.items():
         for batch in range(len(batches)):
             drawn, options = paths.drawn_injections(name, batch), ("--set-name", name, "--batch", str(batch))

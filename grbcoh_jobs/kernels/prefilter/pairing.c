@@ -32,7 +32,9 @@ typedef struct {
     float *units;          /* [detector][trials]: the power of one count */
     uint16_t *seed_counts; /* the same: the count that makes a seed */
     Partner partners[MAX_DETECTORS];
-    float least_reweighted_power; /* of a seed */
+    int scanned[MAX_DETECTORS], scanned_count;
+    float unscanned_power, unscanned_gain; /* what the other detectors are taken to add: in quadrature, and weighted */
+    float least_reweighted_power;          /* of a seed */
     float least_snr, single_power[MAX_DETECTORS];
     int64_t template, first_cell, found, capacity;
     Candidate *candidates;
@@ -110,11 +112,13 @@ INLINE int64_t narrow_arrivals(const Work *work, const Seed *seed, int detector,
                                int16_t arrivals[2]) {
     const int64_t pair = 2 * (seed->detector * work->prefilter->rows.detectors + detector),
                   samples = work->prefilter->rows.cell_samples;
-    const Cell level = cell_at(work, detector, trial, seed->cell);
     const int32_t *cells = work->pairing->lags + pair, *lags = work->prefilter->tier_lags + pair;
     int64_t first = cells[0], last = cells[1];
-    while (first < last && penalised_power(work, seed, detector, &level, first) < needed) first++;
-    while (last > first && penalised_power(work, seed, detector, &level, last) < needed) last--;
+    if (is_scanned(work->scan, detector)) {
+        const Cell level = cell_at(work, detector, trial, seed->cell);
+        while (first < last && penalised_power(work, seed, detector, &level, first) < needed) first++;
+        while (last > first && penalised_power(work, seed, detector, &level, last) < needed) last--;
+    }
     arrivals[0] = first > cells[0] ? first * samples : lags[0];
     arrivals[1] = (last < cells[1] ? last * samples : lags[1]) + samples - 1;
     return seed->cell + (first + last) / 2;
@@ -131,7 +135,9 @@ static void try_row(Work *work, const Seed *seed, int64_t place) {
         int64_t trial = d == seed->detector ? seed->trial : 0;
         for (int half = 0; d != seed->detector && half < pairing->halves; half++)
             trial |= (int64_t)list_of(pairing, prefilter->rows.detectors, half, seed->detector, d)[place] << 16 * half;
-        candidate.snr[d] = sqrtf(d == seed->detector ? seed->power : work->partners[d].powers[trial]);
+        candidate.snr[d] = !is_scanned(work->scan, d)
+                               ? prefilter->tuning.unscanned_snr
+                               : sqrtf(d == seed->detector ? seed->power : work->partners[d].powers[trial]);
         spare_power += candidate.snr[d] * candidate.snr[d], trials[d] = trial;
         sigma[d] =
             rough_sigma(prefilter, work->allowance, d, trial, cell_start(&prefilter->rows, candidate.cell), &headroom);
@@ -144,7 +150,7 @@ static void try_row(Work *work, const Seed *seed, int64_t place) {
     for (int d = 0; d < prefilter->rows.detectors; d++) {
         const float power = candidate.snr[d] * candidate.snr[d];
         const int64_t middle = narrow_arrivals(work, seed, d, trials[d], power - spare_power, candidate.arrivals[d]);
-        if (d == seed->detector || seed->stands_alone) continue;
+        if (d == seed->detector || seed->stands_alone || !is_scanned(work->scan, d)) continue;
         excess += power * (chisq_at(work, d, trials[d], middle) - 1);
     }
     if (!bears_chisq(prefilter, work->allowance, &candidate, excess)) return;
@@ -155,22 +161,22 @@ static void try_row(Work *work, const Seed *seed, int64_t place) {
 /* Thin a seed's rows by what is quick to test in vectors. The loop has no branch that a processor could misjudge. */
 INLINE void pair_seed_with(const int others, Work *work, const Seed *seed) {
     const Pairing *pairing = work->pairing;
-    const int64_t half_length = (others + 1) * (others + 1) * (pairing->row_count + PADDING);
+    const int64_t detectors = pairing->detectors, half_length = detectors * detectors * (pairing->row_count + PADDING);
     const uint16_t *lists[MAX_DETECTORS];
     const float *powers[MAX_DETECTORS];
     floats most[MAX_DETECTORS], single[MAX_DETECTORS], weights[MAX_DETECTORS];
     UNROLLED for (int n = 0; n < others; n++) {
-        const int d = n + (n >= seed->detector);
-        const int32_t *lags = pairing->lags + 2 * (seed->detector * (others + 1) + d);
+        const int d = work->scanned[n + (work->scanned[n] >= seed->detector)];
+        const int32_t *lags = pairing->lags + 2 * (seed->detector * detectors + d);
         read_partner(work, d, seed);
-        lists[n] = list_of(pairing, others + 1, 0, seed->detector, d), powers[n] = work->partners[d].powers;
+        lists[n] = list_of(pairing, detectors, 0, seed->detector, d), powers[n] = work->partners[d].powers;
         most[n] = filled_with(seed->stands_alone ? INFINITY : most_partner_power(work, lags, seed->power));
         single[n] = filled_with(work->single_power[d]);
         weights[n] = filled_with(work->allowance->most_weight[d]);
     }
-    const floats needed = filled_with(work->least_snr * work->least_snr - seed->power);
-    const floats needed_snr =
-        filled_with(0.999f * work->least_snr - work->allowance->most_weight[seed->detector] * sqrtf(seed->power));
+    const floats needed = filled_with(work->least_snr * work->least_snr - seed->power - work->unscanned_power);
+    const floats needed_snr = filled_with(0.999f * work->least_snr - work->unscanned_gain -
+                                          work->allowance->most_weight[seed->detector] * sqrtf(seed->power));
     const int needs_another = work->prefilter->rows.detectors_needed > 1, has_halves = pairing->halves > 1;
     for (int64_t first = seed->first_place; first < seed->end_place; first += 64) {
         uint64_t passing = 0;
@@ -194,9 +200,9 @@ INLINE void pair_seed_with(const int others, Work *work, const Seed *seed) {
 }
 
 static void pair_seed(Work *work, const Seed *seed) {
-    if (work->prefilter->rows.detectors == 2) pair_seed_with(1, work, seed);
-    else if (work->prefilter->rows.detectors == 3) pair_seed_with(2, work, seed);
-    else pair_seed_with(work->prefilter->rows.detectors - 1, work, seed);
+    if (work->scanned_count == 2) pair_seed_with(1, work, seed);
+    else if (work->scanned_count == 3) pair_seed_with(2, work, seed);
+    else pair_seed_with(work->scanned_count - 1, work, seed);
 }
 
 /* A seed waits in a short queue while its lists are fetched. */
@@ -215,8 +221,13 @@ static void start_maps(Work *work, const float *units) {
     const Prefilter *prefilter = work->prefilter;
     const Allowance *allowance = work->allowance;
     const int64_t trials = work->scan->trials;
-    float widest_slack = 0;
+    float widest_slack = work->unscanned_power = work->unscanned_gain = 0;
     for (int d = 0; d < prefilter->rows.detectors; d++) {
+        if (!is_scanned(work->scan, d)) {
+            work->unscanned_power += prefilter->tuning.unscanned_snr * prefilter->tuning.unscanned_snr;
+            work->unscanned_gain += prefilter->tuning.unscanned_snr * allowance->most_weight[d];
+            continue;
+        }
         const float single_snr =
             GREATER(prefilter->rows.single_snr - allowance->slack[d] * prefilter->tuning.single_share, 0);
         work->single_power[d] = single_snr * single_snr, work->partners[d].seed = -1;
@@ -233,12 +244,13 @@ static void start_maps(Work *work, const float *units) {
 }
 
 static void pair_maps(Work *work) {
-    const int64_t margin = work->pairing->margin_cells, cells = work->scan->cells, detectors = work->scan->detectors;
+    const int64_t margin = work->pairing->margin_cells, cells = work->scan->cells;
     const int64_t trials = work->scan->trials, used_trials = work->scan->used_trials;
     Seed queue[QUEUE];
     int64_t seeds = 0;
     for (int64_t cell = margin; cell < cells - margin; cell++)
-        for (int d = 0; d < detectors; d++) {
+        for (int n = 0; n < work->scanned_count; n++) {
+            const int d = work->scanned[n];
             const uint16_t *counts = counts_at(work, d, 0, cell), *seed_counts = work->seed_counts + d * trials;
             for (int64_t first = 0; first < used_trials; first += SHORT_WIDTH, counts += cells * SHORT_WIDTH) {
                 __builtin_prefetch(counts + (margin + CELLS_AHEAD) * SHORT_WIDTH, 0, 2);
@@ -279,7 +291,10 @@ int64_t find_candidates(const Scan *scan, const Prefilter *prefilter, const Pair
     if (!memory) return -1;
     Work work = {scan, prefilter, pairing, thresholds, .units = memory, .seed_counts = (uint16_t *)(memory + lanes),
                  .capacity = capacity, .candidates = candidates};
-    for (int d = 0; d < scan->detectors; d++) work.partners[d].powers = memory + 2 * lanes + d * scan->trials;
+    for (int d = 0; d < scan->detectors; d++) {
+        work.partners[d].powers = memory + 2 * lanes + d * scan->trials;
+        if (is_scanned(scan, d)) work.scanned[work.scanned_count++] = d;
+    }
     for (int64_t first = 0; first < templates; first += together)
         for (int64_t block = 0; block < scan->blocks; block++) {
             const int64_t count = LESSER(together, templates - first);

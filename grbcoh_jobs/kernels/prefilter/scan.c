@@ -111,7 +111,7 @@ INLINE void scan_tile(const int size, const Scan *scan, const int16_t *data, con
 void scan_block(const Scan *scan, int64_t block, int64_t templates, const int32_t *ratios, const float *midpoint_gains,
                 uint16_t *maps) {
     for (int64_t d = 0; d < scan->detectors; d++)
-        for (int64_t trial = 0; trial < scan->used_trials; trial += SHORT_WIDTH)
+        for (int64_t trial = 0; is_scanned(scan, d) && trial < scan->used_trials; trial += SHORT_WIDTH)
             for (int64_t template = 0; template < templates; template++) {
                 const int16_t *data = tile_of(scan, block, d, trial);
                 const int32_t *ratio = ratios + template * scan->size * 2;

@@ -6,6 +6,8 @@
 /* Where a bin lies in a tile, so that the first pass reads straight through. */
 INLINE int64_t position_of(int64_t bin, int64_t size) { return (bin % 8 * 8 + bin / 8 % 8) * (size / 64) + bin / 64; }
 
+INLINE int is_scanned(const Scan *scan, int64_t detector) { return !(scan->unscanned >> detector & 1); }
+
 INLINE int16_t *tile_of(const Scan *scan, int64_t block, int64_t detector, int64_t trial) {
     const int64_t tile = ((block * scan->detectors + detector) * scan->trials + trial) / TILE;
     return scan->spectra + tile * scan->size * 2 * TILE + trial % TILE;

@@ -52,17 +52,24 @@ def delay_tiers(sky: SkyTables, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]
     return lags, np.array(steps, np.float32) * np.float32(tuning.partners_share if lags.shape[1] > 2 else 1)
 
 
-def greatest_weights(
-    sigma: np.ndarray, least_snr: np.ndarray, patterns: np.ndarray, penalties: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Over `spread_patterns`, for templates of norms ``sigma`` (template, detector) that need ``least_snr``.
+def weak_detectors(sky: SkyTables, tuning: Tuning) -> list[int]:
+    """None unless two others are left, so that a signal is still seeded where a gate takes one of those."""
+    squares = (np.abs(sky.points.response) * sky.typical_sigma) ** 2
+    volumes = sky.points.probabilities * squares.sum(axis=1) ** 1.5
+    matters = volumes @ (squares > tuning.weak_power_share * squares.sum(axis=1, keepdims=True)) / volumes.sum()
+    weak = np.flatnonzero(matters <= tuning.weak_volume_share).tolist()
+    return weak if sky.is_circular and len(matters) - len(weak) >= 2 else []
 
-    Returns each detector's greatest weight in the coherent SNR, shaped like ``sigma``; and the greatest coherent SNR
-    of detectors that all have an SNR of 1, shaped (template,).
+
+def pattern_weights(
+    sigma: np.ndarray, least_snr: np.ndarray, patterns: np.ndarray, penalties: np.ndarray
+) -> np.ndarray:
+    """Those in the coherent SNR, less the penalties of `spread_patterns`; shaped (detector, pattern, template).
+
+    The templates have the norms ``sigma`` (template, detector), and need ``least_snr``.
     """
     weights = sigma.T[:, None].astype(np.float32) * patterns[..., None]
-    weights /= np.sqrt(np.sum(weights**2, axis=0) * (1 + penalties[:, None] / least_snr.astype(np.float32) ** 2))
-    return weights.max(axis=1).T, weights.sum(axis=0).max(axis=0)
+    return weights / np.sqrt(np.sum(weights**2, axis=0) * (1 + penalties[:, None] / least_snr.astype(np.float32) ** 2))
 
 
 def allowances(
@@ -70,13 +77,22 @@ def allowances(
     levels: Levels,
     patterns: tuple[np.ndarray, np.ndarray] | None,
     single_snr: float,
+    unscanned: list[int],
     tuning: Tuning,
 ) -> np.ndarray:
     """A ``C.Allowance`` for each template. Without ``patterns``, the detectors may have any weights."""
     templates, detectors = scanned.sigma.shape
     slack = tuning.slack_sigmas * np.sqrt(np.maximum(1 / scanned.squared_match - 1, 0)) + tuning.least_slack_snr
-    weights, gain = greatest_weights(scanned.sigma, levels.least_snr, *patterns) if patterns else (1, detectors**0.5)
-    records, widest = np.zeros(templates, C.Allowance), slack.max(axis=1)
+    records, widest = np.zeros(templates, C.Allowance), np.delete(slack, unscanned, axis=1).max(axis=1)
+    weights, seed_snr = 1, (levels.least_snr - widest) / detectors**0.5
+    if patterns:
+        # A seed is quietest where all the scanned detectors are as loud as it.
+        by_pattern = pattern_weights(scanned.sigma, levels.least_snr, *patterns)
+        needed = levels.least_snr - widest - tuning.unscanned_snr * by_pattern[unscanned].sum(axis=0)
+        weights, seed_snr = (
+            by_pattern.max(axis=1).T,
+            np.min(needed / np.delete(by_pattern, unscanned, 0).sum(axis=0), 0),
+        )
     for name, by_detector in (
         ("sigma", scanned.sigma),
         ("slack", slack),
@@ -87,5 +103,5 @@ def allowances(
         records[name][:, :detectors] = by_detector
     for name, level in levels._asdict().items():
         records[name] = level
-    records["seed_snr"] = np.maximum((levels.least_snr - widest) / gain, single_snr - widest).clip(0)
+    records["seed_snr"] = np.maximum(seed_snr, single_snr - widest).clip(0)
     return records

@@ -10,7 +10,7 @@ import numpy as np
 from grbcoh_jobs.kernels import C, Collector
 from grbcoh_jobs.search.filtering.references import Reference
 from grbcoh_jobs.search.filtering.series import TemplateSeries
-from grbcoh_jobs.search.prefilter.allowances import allowances, delay_tiers, spread_patterns
+from grbcoh_jobs.search.prefilter.allowances import allowances, delay_tiers, spread_patterns, weak_detectors
 from grbcoh_jobs.search.prefilter.levels import Aim
 from grbcoh_jobs.search.prefilter.scan import BlockLayout, Scanner
 from grbcoh_jobs.search.ranking.peaks import Candidates, PeakFinder
@@ -67,7 +67,9 @@ class Prefilter:
             tiers=len(tier_lags),
         )
         self._pairing = _pairing(stretches.sources, stretches.count, tier_lags, finder.rows.cell_samples)
-        self._scanner = Scanner(stretches, BlockLayout.covering(finder.cells, self._pairing.margin_cells), FULL_SCALE)
+        self._unscanned = weak_detectors(sky, aim.tuning) if aim.settings.ranks_by_odds else []
+        blocks = BlockLayout.covering(finder.cells, self._pairing.margin_cells)
+        self._scanner = Scanner(stretches, blocks, FULL_SCALE, self._unscanned)
         self._together, self.batch_size = self._batch_sizes()
         self._maps = self._scanner.maps(self._together)
         self._find = Collector(C.find_candidates, C.Candidate, (stretches.count + 64) * 1024)
@@ -90,7 +92,7 @@ class Prefilter:
         # Where the weights are far from the spectra's, the patterns lose quiet triggers. The odds count those little.
         patterns_hold = aim.settings.ranks_by_odds or (self._rows.is_steady and self._layout.is_whole)
         patterns = self._patterns if patterns_hold and self._layout.pattern_count else None
-        allowed = allowances(scanned, aim.levels(batch), patterns, self._rows.single_snr, aim.tuning)
+        allowed = allowances(scanned, aim.levels(batch), patterns, self._rows.single_snr, self._unscanned, aim.tuning)
         found = self._find(
             *(self._scanner.layout, self._layout, self._pairing, thresholds),
             *(len(batch), scanned.ratios, scanned.midpoint_gains, allowed, self._together, self._maps),

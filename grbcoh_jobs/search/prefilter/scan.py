@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -160,10 +161,12 @@ class ScanRatios:
 class Scanner:
     """The blocks of one reference's series at a time, transformed and in 16 bits."""
 
-    def __init__(self, stretches: Stretches, blocks: BlockLayout, full_scale: float) -> None:
+    def __init__(
+        self, stretches: Stretches, blocks: BlockLayout, full_scale: float, unscanned: Sequence[int] = ()
+    ) -> None:
         size, trials = blocks.length_s * SCAN_RATE_HZ, -(-stretches.count // C.TILE) * C.TILE
         self._length_s, lanes = blocks.length_s, stretches.detectors * trials
-        self._nodes = Nodes.of(stretches)
+        self._nodes, self._unscanned = Nodes.of(stretches), unscanned
         self.map_cells, self.block_bytes = lanes * blocks.cells, 4 * lanes * size
         self.layout = C.Scan(
             spectra=aligned_zeros(len(blocks.first_cells) * self.block_bytes // 8).view(np.int16),
@@ -177,6 +180,7 @@ class Scanner:
             trials=trials,
             skipped_cells=(blocks.length_s * CELLS_PER_S - blocks.cells) // 2,
             cells=blocks.cells,
+            unscanned=sum(1 << detector for detector in unscanned),
             centre_bin=0,
             full_scale=full_scale,
         )
@@ -192,6 +196,8 @@ class Scanner:
         self.layout.centre_bin, fft = self._tables.centre_bin, inverse_fft(self._length_s * references.rate_hz)
         node_starts = np.round(kept.starts_s * references.rate_hz).astype(np.int64)
         for detector, (series, shares) in enumerate(zip(references.series, kept.shares, strict=True)):
+            if detector in self._unscanned:
+                continue
             C.fill_tiles(
                 *(self.layout, self._tables.grid.layout, fft.plan, detector),
                 *(len(series), series, references.trial_starts),

@@ -37,6 +37,13 @@ class Tuning:
     # Antenna patterns that stand for the whole patch, a multiple of 16. More cost time in every row that is tried.
     patterns: int = 32
 
+    # ---- A weak detector, which is not scanned where two others are. CASES=weak ----
+    # It is weak if it has over this share of a signal's power for no more than this share of the volume,
+    weak_power_share: float = 0.15
+    weak_volume_share: float = 0.01
+    # and is then taken to have this SNR, until its own is worked out.
+    unscanned_snr: float = 2.5
+
     # ---- Glitch rejection. CASES=aligned, whose last has real glitches ----
     # A glitch is what stays below this share of the least re-weighted SNR that counts. With 0, none is rejected.
     reweighted_share: float = 1.0
