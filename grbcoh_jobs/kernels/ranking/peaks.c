@@ -77,7 +77,7 @@ int64_t find_peaks(const Filter *filter, const Rows *rows, const Sky *sky, const
         }
         const int32_t *trials = rows->sources + (int64_t)each->row * detectors;
         Visit visit = {detectors, rows->detectors_needed, each->seed, 0, sky->points, cell_start(rows, each->cell),
-                       rows->cell_samples, thresholds[each->row], rows->single_snr};
+                       rows->cell_samples, thresholds[each->row], rows->single_snr, 0, checks ? SCREENING : UNUSED};
         if (checks) fetch_ahead(filter, rows, thresholds, each, candidates + count);
         const float ceiling = checks ? check(checks, filter, sky, each, &tested, &visit, &windows) : INFINITY;
         if (!ceiling) continue;

@@ -117,71 +117,140 @@ INLINE void loud_extent(const Windows *windows, int d, float spare_power, int32_
     }
 }
 
-/* A bit for each of WIDTH points whose weights could reach a power, if every detector were at its loudest. */
-INLINE uint32_t weigh_enough(const Sky *sky, const int detectors, const Windows *windows, int64_t first_point,
-                             floats power) {
-    floats sum = {0}, norm = {0};
+/* What is known before any point is looked at. Times are those of the `base` detector. */
+typedef struct {
+    int base;
+    float spare_power;
+    int64_t first, end;
+    int32_t lags[MAX_DETECTORS][2];              /* those at which a detector is loud enough */
+    float loudest[MAX_DETECTORS][WINDOW_ROOM];   /* its weighted SNR at any of these times, from its least lag on */
+} Reach;
+
+INLINE int find_reach(const int detectors, const Windows *windows, const Visit *visit, Reach *reach) {
+    reach->base = GREATER(visit->anchor, 0), reach->spare_power = -visit->least_snr * visit->least_snr;
+    for (int d = 0; d < detectors; d++) reach->spare_power += windows->most[d] * windows->most[d];
+    if (!(reach->spare_power >= 0)) return 0;
+    int32_t extents[MAX_DETECTORS][2];
+    for (int d = 0; d < detectors; d++) loud_extent(windows, d, reach->spare_power, extents[d]);
+    reach->first = extents[reach->base][0], reach->end = extents[reach->base][1] + 1;
+    if (visit->anchor >= 0)
+        reach->first = GREATER(reach->first, visit->start), reach->end = LESSER(reach->end, visit->start + visit->samples);
+    if (reach->first >= reach->end) return 0;
     for (int d = 0; d < detectors; d++) {
-        const floats weight = AT(sky->sizes + d * (sky->points + PADDING) + first_point) * windows->sigma[d];
-        sum += weight * windows->most[d], norm += weight * weight;
+        int32_t *lags = reach->lags[d];
+        lags[0] = d == reach->base ? 0 : extents[d][0] - (reach->end - 1);
+        lags[1] = d == reach->base ? 0 : extents[d][1] - reach->first;
+        const float *bound = windows->bound[d] + lags[0] - windows->first[d];
+        for (int64_t lag = 0; visit->anchor >= 0 && lag <= lags[1] - lags[0]; lag += WIDTH) {
+            floats most = {0};
+            for (int64_t time = reach->first; time < reach->end; time++) most = greater_floats(most, AT(bound + time + lag));
+            AT(reach->loudest[d] + lag) = most;
+        }
     }
-    return lanes_reaching(sum * sum, norm * power);
+    return 1;
 }
 
+/* A bit for each of WIDTH points whose delays and weights could reach their powers. `norms` gets their squared ones. */
+INLINE uint32_t points_in_reach(const Sky *sky, const int detectors, const Windows *windows, const Visit *visit,
+                                const Reach *reach, int64_t first, floats least_powers, floats *norms) {
+    const int64_t stride = sky->points + PADDING;
+    ints fits = INTS_AT(LANE_NUMBERS) < (int32_t)(visit->end_point - first), places[MAX_DETECTORS];
+    for (int d = 0; d < detectors; d++) {
+        const ints lag = INTS_AT(sky->shifts + d * stride + first) - INTS_AT(sky->shifts + reach->base * stride + first);
+        fits &= (lag >= reach->lags[d][0]) & (lag <= reach->lags[d][1]), places[d] = lag - reach->lags[d][0];
+    }
+    const uint32_t lanes = lanes_set(fits);
+    if (!lanes || !sky->circular) return lanes;
+    floats sum = {0}, most = {0}, weights[MAX_DETECTORS];
+    *norms = filled_with(1e-30f);
+    for (int d = 0; d < detectors; d++) {
+        weights[d] = AT(sky->sizes + d * stride + first) * windows->sigma[d];
+        most += weights[d] * windows->most[d], *norms += weights[d] * weights[d];
+    }
+    const uint32_t heavy = lanes & lanes_reaching(most * most, *norms * least_powers);
+    if (!heavy || visit->anchor < 0) return heavy;
+    for (int d = 0; d < detectors; d++)
+        sum += weights[d] * (d == reach->base ? filled_with(reach->loudest[d][0]) : gathered(reach->loudest[d], places[d] & fits));
+    return heavy & lanes_reaching(sum * sum, *norms * least_powers);
+}
+
+/* As `coherent_power`, but from the nearest samples, turned by the phase that an inspiral gains in the rest. */
+INLINE floats estimated_power(const Sky *sky, const int detectors, const Windows *windows, int64_t point, int64_t time,
+                              float scale, floats *for_left) {
+    floats re[2] = {{0}}, im[2] = {{0}};
+    for (int d = 0; d < detectors; d++) {
+        const int64_t at = time + sky->nearest_shifts[point * detectors + d] - windows->first[d];
+        const floats x = AT(windows->re[d] + at) * windows->sigma[d], y = AT(windows->im[d] + at) * windows->sigma[d];
+        UNROLLED for (int hand = 0; hand < 2; hand++) {
+            const cfloat factor = sky->turned_response[(point * detectors + d) * 2 + hand];
+            re[hand] = re[hand] + x * factor.re - y * factor.im, im[hand] = im[hand] + x * factor.im + y * factor.re;
+        }
+    }
+    const floats left = (re[0] * re[0] + im[0] * im[0]) * scale, right = (re[1] * re[1] + im[1] * im[1]) * scale;
+    *for_left = (left - right) / 2;
+    return greater_floats(left, right);
+}
+
+/* An estimate errs by less than this share of the detectors' greatest powers. */
+static const float ESTIMATE_ERROR = 0.03;
+
 typedef struct {
-    float peak_power, slope;
+    float peak_power, slope, louder_power;
     floats total;
 } Sum;
 
-INLINE void add_times(Sum *sum, float weight, floats power, floats for_left) {
+INLINE void add_times(Sum *sum, float weight, ints counts, floats power, floats for_left) {
     const floats below = power - sum->peak_power, gap = 2 * greater_floats(for_left, -for_left);
     const floats both = exponentials_of(below * sum->slope) + exponentials_of((below - gap) * sum->slope);
-    sum->total += select_floats(below <= 1e-4f * sum->peak_power, both * (weight / 2), (floats){0});
+    sum->total += select_floats(counts & (power <= sum->louder_power), both * (weight / 2), (floats){0});
+}
+
+INLINE void keep_best(Best *best, int64_t point, int64_t time, floats power, floats for_left) {
+    float *held = best->power + time - best->first;
+    int32_t *choice = best->choice + time - best->first;
+    const ints is_better = power > AT(held);
+    AT(held) = select_floats(is_better, power, AT(held));
+    INTS_AT(choice) = (is_better & ((int32_t)(2 * point) - (for_left < 0))) | (~is_better & INTS_AT(choice));
 }
 
 INLINE int visit_with(const int detectors, const Sky *sky, const Windows *windows, const Visit *visit, Best *best,
                       Sum *sum) {
+    Reach reach;
+    if (!find_reach(detectors, windows, visit, &reach)) return 0;
+    if (best) memset(best->power, 0, (best->count + WIDTH) * sizeof *best->power);
+    const Estimates estimates = sky->circular && sky->points > 1 ? visit->estimates : UNUSED;
     const float least_power = visit->least_snr * visit->least_snr;
-    float spare_power = -least_power;
-    for (int d = 0; d < detectors; d++) spare_power += windows->most[d] * windows->most[d];
-    if (!(spare_power >= 0)) return 0;
-    int32_t extents[MAX_DETECTORS][2];
-    for (int d = 0; d < detectors; d++) loud_extent(windows, d, spare_power, extents[d]);
-    if (best) memset(best->power, 0, best->count * sizeof *best->power);
-    const int base = GREATER(visit->anchor, 0);
+    const float error = ESTIMATE_ERROR * (reach.spare_power + least_power);
+    if (sum) sum->louder_power = sum->peak_power * 1.0001f + (estimates == FINAL ? error : 0);
     int reached = 0;
     for (int64_t first = visit->first_point; first < visit->end_point; first += WIDTH) {
-        const int32_t *shifts = sky->shifts + first;
-        ints fits = INTS_AT(LANE_NUMBERS) < (int32_t)(visit->end_point - first);
-        for (int d = 0; d < detectors; d++) {
-            const ints lag =
-                INTS_AT(shifts + d * (sky->points + PADDING)) - INTS_AT(shifts + base * (sky->points + PADDING));
-            fits &= (lag >= extents[d][0] - extents[base][1]) & (lag <= extents[d][1] - extents[base][0]);
-        }
-        uint32_t lanes = lanes_set(fits);
-        const floats least_powers = least_power + AT(sky->penalties + first) * visit->penalty_share;
-        if (lanes && sky->circular) lanes &= weigh_enough(sky, detectors, windows, first, least_powers);
+        const floats penalties = AT(sky->penalties + first) * visit->penalty_share, least_powers = least_power + penalties;
+        if (!lanes_reaching(filled_with(reach.spare_power), penalties)) continue;
+        floats norms = {0};
+        uint32_t lanes = points_in_reach(sky, detectors, windows, visit, &reach, first, least_powers, &norms);
         for (; lanes; lanes &= lanes - 1) {
-            const int64_t point = first + __builtin_ctz(lanes);
-            const float needed = least_powers[point - first];
-            const int64_t start = visit->start - (visit->anchor < 0 ? 0 : shift_of(sky, visit->anchor, point));
-            for (int64_t time = start; time < start + visit->samples; time += WIDTH) {
-                if (!could_reach(sky, detectors, windows, point, time, needed)) continue;
-                floats for_left;
-                const floats power = coherent_power(sky, detectors, windows, visit, point, time, &for_left);
-                if (sum) {
-                    const float weight = sky->probabilities[point] * volume_of(sky, detectors, windows->sigma, point);
-                    add_times(sum, weight, select_floats(power >= needed, power, filled_with(-1e9f)), for_left);
-                    continue;
-                }
-                if (!lanes_reaching(power, filled_with(needed))) continue;
-                if (!best) return 1;
-                float *held = best->power + time - best->first;
-                int32_t *choice = best->choice + time - best->first;
-                const ints is_better = power > AT(held);
-                AT(held) = select_floats(is_better, power, AT(held)), reached = 1;
-                INTS_AT(choice) =
-                    (is_better & ((int32_t)(2 * point) - (for_left < 0))) | (~is_better & INTS_AT(choice));
+            const int lane = __builtin_ctz(lanes);
+            const int64_t point = first + lane, shift = shift_of(sky, reach.base, point);
+            const int64_t start = visit->anchor < 0 ? visit->start : reach.first - shift;
+            const int64_t end = visit->anchor < 0 ? start + visit->samples : reach.end - shift;
+            const floats needed = filled_with(least_powers[lane]);
+            const float weight = sum ? sky->probabilities[point] * volume_of(sky, detectors, windows->sigma, point) : 0;
+            const float scale = estimates ? 1 / norms[lane] : 0;
+            for (int64_t time = start; time < end; time += WIDTH) {
+                floats for_left, power, most = filled_with(INFINITY);
+                if (estimates) {
+                    power = estimated_power(sky, detectors, windows, point, time, scale, &for_left);
+                    most = power + (estimates == SCREENING ? error : 0);
+                    const floats held = best ? AT(best->power + time - best->first) : needed;
+                    if (!lanes_reaching(most, greater_floats(needed, held))) continue;
+                } else if (!could_reach(sky, detectors, windows, point, time, needed[0])) continue;
+                if (estimates != FINAL) power = coherent_power(sky, detectors, windows, visit, point, time, &for_left);
+                /* What exceeds its estimate never counts, so skipping by that owes nothing to the thresholds. */
+                const ints counts = (INTS_AT(LANE_NUMBERS) < (int32_t)(end - time)) & (power >= needed) & (power <= most);
+                if (!lanes_set(counts)) continue;
+                if (!best && !sum) return 1;
+                if (sum) add_times(sum, weight, counts, power, for_left);
+                if (best) keep_best(best, point, time, select_floats(counts, power, (floats){0}), for_left), reached = 1;
             }
         }
     }

@@ -14,6 +14,9 @@ typedef struct {
     float bound[MAX_DETECTORS][WINDOW_ROOM]; /* on the SNR between this sample and the next; `most` is the greatest */
 } Windows;
 
+/* What becomes of a quick estimate of the power, from each detector's nearest sample. A circular search has those. */
+typedef enum { UNUSED, SCREENING, FINAL } Estimates;
+
 /* Some points, at the geocentre times that reach the detector `anchor` in `samples` samples from `start` on.
  * With an anchor of -1, `start` is the geocentre's time. */
 typedef struct {
@@ -21,6 +24,7 @@ typedef struct {
     int64_t first_point, end_point, start, samples;
     float least_snr, single_snr;
     float penalty_share; /* a point needs this share of its sky-prior penalty, in power, on top of `least_snr` */
+    Estimates estimates;
 } Visit;
 
 /* For each geocentre time from `first` on: the best power, and twice its point plus its handedness. */

@@ -35,6 +35,8 @@ int64_t drop_summed(const Rows *rows, const Sky *sky, Peak *peaks, int64_t count
 
 /* The sum reaches down to this much less power than the peak's, each less this share of its sky-prior penalty. */
 static const float SUMMED_DEPTH = 12, SUMMED_PENALTY_SHARE = 0.8;
+/* The errors of estimates cancel in the sum over a quieter peak than this. */
+static const float MOST_ESTIMATED_POWER = 100;
 
 /* Eq. (14). */
 void sum_over_sky(const Filter *filter, const Rows *rows, const Sky *sky, int64_t count,
@@ -52,7 +54,8 @@ void sum_over_sky(const Filter *filter, const Rows *rows, const Sky *sky, int64_
         const int64_t arrival = peak->sample + shift_of(sky, anchor, peak->point);
         const float least_power = peak->power - SUMMED_PENALTY_SHARE * sky->penalties[peak->point] - SUMMED_DEPTH;
         const Visit visit = {detectors, 0, anchor, 0, sky->points, arrival - reach, 2 * reach,
-                             sqrtf(GREATER(least_power, 1e-6f)), 0, SUMMED_PENALTY_SHARE};
+                             sqrtf(GREATER(least_power, 1e-6f)), 0, SUMMED_PENALTY_SHARE,
+                             peak->power < MOST_ESTIMATED_POWER ? FINAL : SCREENING};
         for (int d = 0; d < detectors; d++) {
             const int32_t *lags = rows->lags + 2 * (anchor * detectors + d);
             fill_window(filter, EXACT, sky, d, rows->sources[(int64_t)peak->row * detectors + d], visit.start + lags[0],

@@ -22,7 +22,7 @@ from grbcoh_jobs.strain.whitening import Whitener
 
 # Between two samples of the trigger grid, a loud SNR exceeds the greater of them by less than this.
 GAIN_BETWEEN_SAMPLES = 1.04
-DELAY_BAND_SAMPLES = 8
+DELAY_BAND_SAMPLES, PENALTY_BAND = 8, 4
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class SkyTable(Columns):
     response: np.ndarray  # (point, detector): F+ + i Fx
     delay_samples: np.ndarray  # (point, detector): on the trigger grid, from those of the sky grid's first point
     delay_taps: np.ndarray  # (point, detector, tap): for the fraction of a sample
+    turns: np.ndarray  # (point, detector): the phase factor of an inspiral's SNR, from the nearest sample to the delay
     probabilities: np.ndarray  # (point,)
 
     def layout(self, circular: bool, penalties: np.ndarray | None = None) -> Any:
@@ -43,6 +44,8 @@ class SkyTable(Columns):
             shifts=by_detector(np.floor(self.delay_samples), np.int32),
             delay_taps=self.delay_taps,
             response=self.response.astype(np.complex64),
+            nearest_shifts=np.round(self.delay_samples).astype(np.int32),
+            turned_response=np.stack([self.response, self.response.conj()], -1).astype(np.complex64) * self.turns[..., None],
             sizes=by_detector(np.abs(self.response), np.float32),
             probabilities=by_detector(self.probabilities[:, None], np.float32),
             penalties=by_detector(
@@ -56,10 +59,10 @@ class SkyTable(Columns):
         )
 
 
-def _by_delay(table: SkyTable) -> SkyTable:
-    """In an order that keeps like delays together, so that few vectors of points suit any one candidate."""
+def _visiting_order(table: SkyTable, penalties: np.ndarray) -> np.ndarray:
+    """It keeps like penalties and delays together, so that few vectors of points suit any one candidate."""
     lags = table.delay_samples - table.delay_samples[:, :1]
-    return table[np.lexsort((lags[:, -1], *(lags[:, :-1] // DELAY_BAND_SAMPLES).T))]
+    return np.lexsort((lags[:, -1], *(lags[:, :-1] // DELAY_BAND_SAMPLES).T, penalties // PENALTY_BAND))
 
 
 class SkyTables:
@@ -75,9 +78,11 @@ class SkyTables:
         self.refines, self.is_circular = bool(grid.refine_radius_rad), settings.is_circular
         self.inspiral_power = BandPower(Band(*settings.band_hz, KNOT_RATIO), whiteners)
         self.typical_sigma = np.sqrt(self.inspiral_power.fine.sum(axis=1))
-        self.points = _by_delay(self._tabulate(grid.points, grid.probabilities))
-        weights = np.abs(self.points.response) * self.typical_sigma
-        self.penalties = sky_prior_penalty(self.points.probabilities, weights) * settings.ranks_by_odds
+        self._mean_hz = self.inspiral_power.fine @ self.inspiral_power.fine_hz / self.typical_sigma**2
+        table = self._tabulate(grid.points, grid.probabilities)
+        penalties = sky_prior_penalty(table.probabilities, np.abs(table.response) * self.typical_sigma)
+        order = _visiting_order(table, penalties := penalties * settings.ranks_by_odds)
+        self.points, self.penalties = table[order], penalties[order]
         self.layout = self.points.layout(self.is_circular, self.penalties)
         self._refinements: dict[int, SkyTable] = {}
 
@@ -89,7 +94,9 @@ class SkyTables:
         cycles = np.geomspace(settings.f_low_hz, settings.f_high_hz, 16) / settings.trigger_rate_hz
         taps = interpolation_taps(delays % 1, C.DELAY_TAPS, cycles, np.ones_like(cycles))
         probabilities = np.full(len(directions), 1 / len(directions)) if probabilities is None else probabilities
-        return SkyTable(directions, self.network.response(directions), delays, taps, probabilities)
+        turns = np.exp(2j * np.pi * self._mean_hz / settings.trigger_rate_hz * (delays - np.round(delays)))
+        response = self.network.response(directions)
+        return SkyTable(directions, response, delays, taps, turns.astype(np.complex64), probabilities)
 
     def lag_ranges(self, among: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The least and greatest delay of a second detector, in whole samples; shaped (detector, detector, 2)."""
