@@ -23,6 +23,7 @@ CONSERVATIVE_SIGMAS = 1.2816
 FINE_STEP, CURVE_STEP = 0.005, 0.03
 # Signals can be too loud for the tests. A limit stands, and says so, if that is only within this share of its distance.
 TOO_NEAR_SHARE = 0.25
+INNER_RATIOS = np.geomspace(1 / 64, 1, 200)
 
 
 def surviving_statistic(recovered: np.ndarray) -> np.ndarray:
@@ -90,12 +91,32 @@ def distance_grid_mpc(scans: np.ndarray, log_step: float) -> np.ndarray:
     return np.exp(np.arange(nearest, farthest, log_step))
 
 
+def _found_inside(scans: np.ndarray, distances_mpc: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """What the scans that stopped at their ``plain_mpc`` add to the count found nearer than that, and its variance.
+
+    Each fares as those of the sample did that were plain too, and on the same side of the threshold there.
+    """
+    plain, (added, variance) = scans[scans["plain_mpc"] > 0], np.zeros((2, len(distances_mpc)))
+    is_found = np.array([statistic_at(each, each["plain_mpc"][None])[0] > threshold for each in plain], bool)
+    for state in False, True:
+        stopped, sample = (plain[(is_found == state) & (plain["is_sample"] == kind)] for kind in (False, True))
+        if len(stopped) and len(sample):
+            shares = np.mean([statistic_at(each, each["plain_mpc"] * INNER_RATIOS) > threshold for each in sample], 0)
+            found = np.interp(distances_mpc / stopped["plain_mpc"][:, None], INNER_RATIOS, shares, right=state)
+            added += np.sum(found - state, axis=0)
+            variance += np.sum(np.sqrt(found * (1 - found)), axis=0) ** 2 / len(sample)
+    return added, variance
+
+
 def scan_curve(scans: np.ndarray, threshold: float, factors: np.ndarray) -> EfficiencyCurve:
     """Marginalised over ``factors``: an injection at distance D stands for real signals at D times each factor."""
     fine_mpc, kept_mpc = distance_grid_mpc(scans, FINE_STEP), distance_grid_mpc(scans, CURVE_STEP)
-    found = sum(statistic_at(scan, fine_mpc) > threshold for scan in scans)
-    efficiency = np.interp(kept_mpc[:, None] / factors.clip(1e-9), fine_mpc, found).mean(axis=1) / len(scans)
-    return EfficiencyCurve.of(kept_mpc, efficiency.clip(0, 1), len(scans))
+    added, variance = _found_inside(scans, fine_mpc, threshold)
+    found = sum(statistic_at(scan, fine_mpc) > threshold for scan in scans) + added
+    efficiency = np.interp(kept_mpc[:, None] / factors.clip(1e-9), fine_mpc, found).mean(axis=1).clip(0, len(scans))
+    binomial = efficiency * (1 - efficiency / len(scans)) + 1e-9
+    count = len(scans) * binomial / (binomial + np.interp(kept_mpc, fine_mpc, variance))
+    return EfficiencyCurve.of(kept_mpc, efficiency / len(scans), count)
 
 
 def first_crossing_mpc(distances_mpc: np.ndarray, efficiency: np.ndarray, level: float) -> float | None:

@@ -9,48 +9,54 @@ import numpy as np
 
 from grbcoh_jobs.bank.chirps import ChirpRecogniser
 from grbcoh_jobs.bank.templates import chirp_masses_of, durations_s
-from grbcoh_jobs.injections.signals import detector_signals
-from grbcoh_jobs.kernels.fft import SINGLE
+from grbcoh_jobs.injections.signals import detector_spectra
+from grbcoh_jobs.kernels.fft import SINGLE, inverse_real_fft
 from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.sky.network import Network
 from grbcoh_jobs.store.analysis import Analysis
-from grbcoh_jobs.strain.bandpass import band_pass
 from grbcoh_jobs.strain.conditioning import beyond_the_data
 from grbcoh_jobs.strain.gating import gate
 from grbcoh_jobs.strain.levelling import level
+from grbcoh_jobs.strain.pixels import power_of
 from grbcoh_jobs.strain.series import FADE_S, TimeSeries
-from grbcoh_jobs.strain.simulation import optimal_snr
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 
 # A trigger this near to an injection's merger counts as finding it.
 WINDOW_S = 0.5
 # A trigger is the injection's own if it is this much louder than the window is without it, as in LVK's O2 search.
 OWN_TRIGGER_GAIN = 1.05
+POWERS_S = 8
 
 
 @dataclass(frozen=True)
 class Signal:
-    """An injection in each detector: its whole band-passed ``strain``, and the excerpt that ``templates`` need."""
+    """An injection in each detector: the ``whole`` of it whitened, and the excerpt of that which its templates need.
+
+    ``powers`` (detector, bin) are its squared spectra before whitening, at multiples of ``1 / POWERS_S`` Hz.
+    """
 
     injection: np.void
-    templates: np.ndarray
-    strain: list[TimeSeries]
+    whole: list[TimeSeries]
     whitened: list[TimeSeries]
     optimal_snr: np.ndarray
+    powers: np.ndarray
 
     @property
     def span_gps(self) -> tuple[int, int]:
         return self.whitened[0].start_gps, self.whitened[0].end_gps
 
+    def between(self, start_gps: int, end_gps: int) -> Signal:
+        return replace(self, whitened=[series.between(start_gps, end_gps) for series in self.whole])
+
     def delayed(self, delay_s: int) -> Signal:
         """Injections stand still above the Earth, so only the times change."""
         injection = self.injection.copy()
         injection["gps"] += delay_s
-        strain, whitened = (
+        whole, whitened = (
             [replace(series, start_gps=series.start_gps + delay_s) for series in each]
-            for each in (self.strain, self.whitened)
+            for each in (self.whole, self.whitened)
         )
-        return replace(self, injection=injection, strain=strain, whitened=whitened)
+        return replace(self, injection=injection, whole=whole, whitened=whitened)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,47 +93,49 @@ class Excerpts:
         start_gps = np.clip(window_around(signal).start_gps, trial_gps, trial_gps + timeline.trial_s - WINDOW_S)
         return Trials.single(round(start_gps * rate_hz) / rate_hz, WINDOW_S, len(signal.whitened))
 
-    def _span_gps(self, gps: float, templates: np.ndarray) -> tuple[int, int]:
+    def span_gps(self, gps: float, templates: np.ndarray) -> tuple[int, int]:
         longest = templates[[np.argmin(chirp_masses_of(templates))]]
         pad_s = max(2 * FILTER_PAD_S, self._analysis.settings.conditioning.drift_window_s // 2)
         return int(gps - 1.02 * durations_s(longest)[0]) - pad_s - 1, int(gps) + pad_s + 2
 
     def lengthened(self, signal: Signal, templates: np.ndarray) -> Signal:
         """With the excerpt that longer templates need."""
-        span_gps = self._span_gps(signal.injection["gps"], templates)
-        if span_gps[0] >= signal.span_gps[0]:
-            return signal
-        return replace(signal, whitened=self.whitened([series.between(*span_gps) for series in signal.strain]))
+        span_gps = self.span_gps(signal.injection["gps"], templates)
+        return signal if span_gps[0] >= signal.span_gps[0] else signal.between(*span_gps)
 
     def signal(self, injection: np.void, approximant: str, templates: np.ndarray) -> Signal:
-        search, (start_gps, end_gps) = self._analysis.settings.search, self._span_gps(injection["gps"], templates)
-        strain = [
-            band_pass(raw.between, min(start_gps, raw.start_gps), end_gps, search, SINGLE)
-            for raw in detector_signals(
-                injection, approximant, self._network, search.f_low_hz, 2 * search.sample_rate_hz
-            )
-        ]
-        snrs = [
-            optimal_snr(series, whitener.inverse_asd(16) ** 2, search.band_hz)
-            for series, whitener in zip(strain, self.whiteners, strict=True)
-        ]
-        whitened = self.whitened([series.between(start_gps, end_gps) for series in strain])
-        return Signal(injection, templates, strain, whitened, np.array(snrs))
+        search, rate_hz = self._analysis.settings.search, self._analysis.settings.search.sample_rate_hz
+        spectra, start_gps = detector_spectra(injection, approximant, self._network, search.f_low_hz, rate_hz)
+        length_s = 2 * (spectra.shape[1] - 1) // rate_hz
+        powers, band = power_of(spectra[:, :: length_s // POWERS_S]), search.band_bins(length_s)
+        spectra *= np.float32(np.sqrt(2 / rate_hz))
+        for spectrum, whitener in zip(spectra, self.whiteners, strict=True):
+            spectrum *= whitener.inverse_asd(length_s)
+        snrs = np.linalg.norm(spectra[:, band.start : band.stop], axis=1) * np.sqrt(2 / (length_s * rate_hz))
+        whole = [TimeSeries(inverse_real_fft(spectrum), start_gps, rate_hz) for spectrum in spectra]
+        return Signal(injection, whole, [], snrs, powers).between(*self.span_gps(injection["gps"], templates))
+
+    def within_data(self, signal: Signal, detector: int, amplitude: float) -> TimeSeries:
+        series = signal.whitened[detector].with_samples(float(amplitude) * signal.whitened[detector].samples)
+        for beyond in (ends := beyond_the_data(self._analysis.near_timeline, self._analysis.settings)):
+            series.erase(beyond.start_gps, beyond.end_gps, FADE_S / 2)
+        series.weighting.holes += ends
+        return series
+
+    def condition(self, series: TimeSeries, detector: int) -> np.ndarray:
+        """Gate and level whitened strain, in place, and return the gates' times."""
+        analysis, whitener, chirps = self._analysis, self.whiteners[detector], self._chirps[detector]
+        given_gates = analysis.timeline.gates.get(analysis.ifos[detector], ())
+        gates_gps = gate(series, whitener, chirps, analysis.settings.conditioning, given_gates)
+        level(series, whitener, chirps, analysis.settings.conditioning)
+        return gates_gps
 
     def conditioned(
         self, noise: Sequence[TimeSeries], signal: Signal, amplitude: float = 1
     ) -> tuple[list[TimeSeries], bool]:
         """Whitened ``noise`` with a multiple of the signal, gated and levelled; and whether a gate is at the merger."""
-        analysis, settings, summed, is_gated = self._analysis, self._analysis.settings.conditioning, [], False
-        ends = beyond_the_data(analysis.near_timeline, analysis.settings)
-        for index, (ifo, whitener) in enumerate(zip(analysis.ifos, self.whiteners, strict=True)):
-            series = noise[index].with_samples(float(amplitude) * signal.whitened[index].samples)
-            for beyond in ends:
-                series.erase(beyond.start_gps, beyond.end_gps, FADE_S / 2)
-            series.samples[:] += noise[index].samples
-            series.weighting.holes += ends
-            gates_gps = gate(series, whitener, self._chirps[index], settings, analysis.timeline.gates.get(ifo, ()))
-            level(series, whitener, self._chirps[index], settings)
-            is_gated |= bool(np.any(np.abs(gates_gps - signal.injection["gps"]) < 1))
-            summed.append(series)
+        summed, is_gated = [self.within_data(signal, detector, amplitude) for detector in range(len(noise))], False
+        for detector, series in enumerate(summed):
+            series.add(noise[detector])
+            is_gated |= bool(np.any(np.abs(self.condition(series, detector) - signal.injection["gps"]) < 1))
         return summed, is_gated

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from grbcoh_jobs.background.slides import touches_veto
 from grbcoh_jobs.bank.templates import chirp_masses_of
 from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, Signal, window_around
+from grbcoh_jobs.injections.linear import as_levelled, is_clean
 from grbcoh_jobs.search.engine import CoherentSearch
 from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.search.matches import SignalMatcher
@@ -32,6 +32,8 @@ LOUD_SNR = 12
 # The odds of so loud a signal grow far slower than its SNR, and bound little. So its shortlist's SNR does: the rest of
 # the bank must reach this share of it.
 LOUD_SHARE = 0.93
+# From this optimal SNR on, an injection that its shortlist does not find is searched for with the whole bank.
+SURELY_FOUND_SNR = 10
 
 
 def recovery_dtype(detectors: int) -> np.dtype:
@@ -40,14 +42,8 @@ def recovery_dtype(detectors: int) -> np.dtype:
     return np.dtype([("optimal_snr", np.float32, (detectors,)), *flags, ("trigger", trigger_dtype(detectors))])
 
 
-def templates_near(injection: np.void, bank: np.ndarray) -> np.ndarray:
-    """The templates near an injection's chirp mass, nearest first."""
-    mass = float(chirp_masses_of(injection))
-    distance = np.abs(np.log(chirp_masses_of(bank) / mass))
-    half_width = min(NARROW_HALF_WIDTH * (mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX)
-    fewest = min(FEWEST_TEMPLATES, len(bank))
-    near = np.flatnonzero(distance <= max(half_width, np.partition(distance, fewest - 1)[fewest - 1]))
-    return bank.take(near[np.argsort(distance[near], kind="stable")[: max(fewest, np.sum(distance <= half_width))]])
+def _near_width(chirp_mass: float) -> float:
+    return min(NARROW_HALF_WIDTH * (chirp_mass / 1.22) ** (5 / 3), NARROW_HALF_WIDTH_MAX)
 
 
 @dataclass(frozen=True)
@@ -73,11 +69,9 @@ class InjectionSearch:
         search_with: Callable[[SearchSettings], CoherentSearch],
         whiteners: Sequence[Whitener],
         read_strain: Callable[[int, int], list[TimeSeries]],
-        bank: np.ndarray,
-        read_grouped: Callable[[], GroupedBank] | None = None,
+        bank: GroupedBank,
     ) -> None:
-        self._read_grouped = read_grouped
-        self._analysis, self._read_strain, self.templates = analysis, read_strain, bank
+        self._analysis, self._read_strain, self.bank, self.templates = analysis, read_strain, bank, bank.templates
         settings = analysis.settings.search
         self.search = search_with(settings)
         lenient = search_with(settings.model_copy(update={"detectors_above_threshold": 1, "single_threshold": 0}))
@@ -87,21 +81,33 @@ class InjectionSearch:
         if not settings.ranks_by_odds:
             self._lenient[Cut.SINGLE_DETECTOR] = self._without_thresholds
         self.excerpts = Excerpts(analysis, self.search.network, whiteners)
-        self._matchers = [*map(SignalMatcher, whiteners)]
-        self._lightest = bank[[np.argmin(chirp_masses_of(bank))]]
+        self._matchers, masses = (
+            [*map(SignalMatcher, whiteners)],
+            [chirp_masses_of(each.templates) for each in bank.groups],
+        )
+        self._lightest = np.array(
+            [group.templates[np.argmin(own)] for group, own in zip(bank.groups, masses, strict=True)]
+        )
+        self._log_masses = np.log([(each.min(), each.max()) for each in masses]).T
 
-    @cached_property
-    def bank(self) -> GroupedBank:
-        return self._read_grouped() if self._read_grouped else self.search.grouped(self.templates)
+    def _near_groups(self, injection: np.void) -> np.ndarray:
+        """The indices of those with templates near its chirp mass."""
+        mass, sizes = float(chirp_masses_of(injection)), np.array([*map(len, self.bank.groups)])
+        gaps = np.maximum(self._log_masses[0] - math.log(mass), math.log(mass) - self._log_masses[1])
+        order = np.argsort(gaps, kind="stable")
+        return np.sort(
+            order[(gaps[order] <= _near_width(mass)) | (np.cumsum(sizes[order]) - sizes[order] < FEWEST_TEMPLATES)]
+        )
 
     def matched(self, signal: Signal) -> Matched:
         """With the near templates that match it best, in the detector that hears it loudest; best first."""
-        detector, near = int(np.argmax(signal.optimal_snr)), self.bank.only(signal.templates)
-        window = window_around(signal, detectors=1)
-        return Matched(signal, self._matchers[detector].best(signal.whitened[detector], window, near, SHORTLIST))
+        near = GroupedBank([self.bank.groups[index] for index in self._near_groups(signal.injection)])
+        detector, window = int(np.argmax(signal.optimal_snr)), window_around(signal, detectors=1)
+        shortlist = self._matchers[detector].best(signal.whitened[detector], window, near, SHORTLIST)
+        return Matched(signal.between(*self.excerpts.span_gps(signal.injection["gps"], shortlist)), shortlist)
 
     def signal(self, injection: np.void, approximant: str) -> Signal:
-        return self.excerpts.signal(injection, approximant, templates_near(injection, self.templates))
+        return self.excerpts.signal(injection, approximant, self._lightest[self._near_groups(injection)])
 
     def _conditioned(self, signal: Signal, amplitude: float = 1) -> tuple[list[TimeSeries], np.void]:
         result = np.zeros(1, recovery_dtype(len(self._analysis.ifos)))[0]
@@ -110,19 +116,35 @@ class InjectionSearch:
         result["optimal_snr"] = signal.optimal_snr
         return whitened, result
 
-    def conditioned(self, injection: np.void, approximant: str, templates: np.ndarray) -> list[TimeSeries]:
-        """Whitened strain around an injection."""
-        return self._conditioned(self.excerpts.signal(injection, approximant, templates))[0]
+    def is_vetoed(self, injection: np.void) -> bool:
+        vetoes = [veto for ifo in self._analysis.ifos for veto in self._analysis.timeline.vetoes.get(ifo, ())]
+        return bool(touches_veto(injection["gps"][None], 0, vetoes)[0])
+
+    def _attempt(self, matched: Matched, in_whole_bank: bool) -> _Attempt:
+        signal = matched.signal
+        whitened, result = self._conditioned(
+            self.excerpts.lengthened(signal, self._lightest) if in_whole_bank else signal
+        )
+        result["vetoed"] = self.is_vetoed(signal.injection)
+        return _Attempt(signal, matched.shortlist, whitened, result)
+
+    def _shortlisted(self, attempt: _Attempt) -> Standings:
+        return self.search.run(*attempt.excerpt, self.bank.only(attempt.shortlist))
+
+    def recover_near(self, matched: Matched) -> np.void | None:
+        """With its shortlist alone. None where that settles nothing: for a signal that is loud, and not found so."""
+        if (attempt := self._attempt(matched, in_whole_bank=False)).result["vetoed"]:
+            return attempt.result
+        trigger, optimal_snr = self._shortlisted(attempt).best(0), math.hypot(*matched.signal.optimal_snr)
+        is_own = self._is_own(attempt, trigger)
+        if optimal_snr >= SURELY_FOUND_SNR and (trigger["cut"] or not is_own):
+            return None
+        attempt.result["trigger"] = trigger if is_own else self._why_missed(attempt)
+        return attempt.result
 
     def recover_together(self, signals: Sequence[Matched]) -> np.ndarray:
-        """Each result is as it would be alone, but the signals share the bank's filters."""
-        analysis, attempts = self._analysis, []
-        vetoes = [veto for ifo in analysis.ifos for veto in analysis.timeline.vetoes.get(ifo, ())]
-        for matched in signals:
-            signal = matched.signal
-            whitened, result = self._conditioned(self.excerpts.lengthened(signal, self._lightest))
-            result["vetoed"] = touches_veto(np.array([signal.injection["gps"]]), 0, vetoes)[0]
-            attempts.append(_Attempt(signal, matched.shortlist, whitened, result))
+        """With the whole bank. Each result is as it would be alone, but the signals share the bank's filters."""
+        attempts = [self._attempt(matched, in_whole_bank=True) for matched in signals]
         searched = [each for each in attempts if not each.result["vetoed"]]
         for attempt, trigger in zip(searched, self._in_whole_bank(searched) if searched else (), strict=True):
             attempt.result["trigger"] = trigger if trigger["coherent_snr"] else self._why_missed(attempt)
@@ -130,8 +152,7 @@ class InjectionSearch:
 
     def _in_whole_bank(self, attempts: Sequence[_Attempt]) -> Iterator[np.void]:
         """The shortlists go first to raise the thresholds, so that a loud signal is not tested in every template."""
-        short = [self.search.run(*each.excerpt, self.bank.only(each.shortlist)) for each in attempts]
-        standings = Standings(len(attempts), len(self._analysis.ifos))
+        short, standings = [*map(self._shortlisted, attempts)], Standings(len(attempts), len(self._analysis.ifos))
         standings.loudest[:] = [each.loudest[0] for each in short]
         if self.search.settings.ranks_by_odds:
             is_loud = standings.loudest["statistic"] >= LOUD_SNR
@@ -142,14 +163,22 @@ class InjectionSearch:
             own = (each for each in (standings.best(row), shortlisted.best(0)) if self._is_own(attempt, each))
             yield next(own, attempt.result["trigger"])
 
+    def _without_signal(self, attempt: _Attempt) -> list[TimeSeries]:
+        signal = attempt.signal.between(attempt.whitened[0].start_gps, attempt.whitened[0].end_gps)
+        if not all(map(is_clean, attempt.whitened)):
+            return self._conditioned(signal, amplitude=0)[0]
+        noise = [as_levelled(self.excerpts.within_data(signal, n, -1), each) for n, each in enumerate(attempt.whitened)]
+        for series, summed in zip(noise, attempt.whitened, strict=True):
+            series.add(summed)
+        return noise
+
     def _is_own(self, attempt: _Attempt, trigger: np.void) -> bool:
         """A large bank finds something in much of the noise alone. Such a trigger is there without the signal too."""
         snr = float(trigger["coherent_snr"])
         if snr == 0 or min(snr, math.hypot(*attempt.signal.optimal_snr)) >= LOUD_SNR:
             return snr > 0
-        template = self.templates[self.templates["id"] == trigger["template"]]
-        noise, _ = self._conditioned(self.excerpts.lengthened(attempt.signal, template), amplitude=0)
-        without = self._without_thresholds.run(noise, window_around(attempt.signal), self.bank.only(template))
+        template = self.bank.only(np.array([trigger["template"]], [("id", int)]))
+        without = self._without_thresholds.run(self._without_signal(attempt), window_around(attempt.signal), template)
         return snr > OWN_TRIGGER_GAIN * float(without.best(0)["coherent_snr"])
 
     def _why_missed(self, attempt: _Attempt) -> np.void:

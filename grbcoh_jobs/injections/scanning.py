@@ -5,51 +5,71 @@ Each then counts at every distance, and for an event of any loudness, which a cl
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
 from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, DISTANCE_STEPS
-from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched
+from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, Signal
+from grbcoh_jobs.injections.linear import LinearPath
 from grbcoh_jobs.injections.sources import Source
 from grbcoh_jobs.search.engine import CoherentSearch
 from grbcoh_jobs.search.filtering.references import GroupedBank
+from grbcoh_jobs.search.ranking.contest import Standings
 from grbcoh_jobs.strain.series import TimeSeries
 
-# Optimal network SNRs of the steps, inwards until the statistic stops growing, and outwards until it is lost.
-INWARD_SNRS, OUTWARD_SNRS = (8, 11.3, 16, 32, 64, 128, 256, 512), (5.66, 4, 2.83, 2, 1.41)
+# Optimal network SNRs of the steps. The first are close where most signals are lost; the others go inwards until the
+# statistic stops growing, and outwards until it is lost.
+FIRST_SNRS = (4, 4.76, 5.19, 5.66, 6.17, 6.73, 7.34, 8, 11.3, 16)
+INWARD_SNRS, OUTWARD_SNRS = (32, 64, 128, 256, 512), (2.83, 2, 1.41)
 SATURATING_SNR, SATURATED_GAIN = 64, 1.1
-# A step from found to lost is halved until its ends are this close.
+# A step from found to lost is divided until its ends are this close.
 EDGE_RATIO = 1.1
 # Noise may favour any template that nearly matches; from this statistic on, only the very best can win.
 LOUD_STATISTIC, LOUD_SHORTLIST = 10, 6
+# The short path is tried up to each of these in turn. A sample's scans take the full one at the last too.
+LINEAR_SNRS = (16, 8)
+# A loud step first looks only above this share of its SNR, less this much for the noise.
+EXPECTED_SHARE, EXPECTED_SCATTER = 0.85, 2.5
+# The on-source's excerpts start and end at multiples of this, so that many injections share their noise.
+SHARED_SPAN_S = 8
+
+Steps = dict[float, float]
 
 
-def scan_steps(statistic_at: Callable[[float, bool], float]) -> dict[float, float]:
-    """The statistic at each step's optimal SNR. ``statistic_at`` is also told if the step before was loud."""
-    steps: dict[float, float] = {}
-    before = 0.0
-    for snr in INWARD_SNRS:
-        steps[snr] = statistic_at(snr, before >= LOUD_STATISTIC)
-        if snr >= SATURATING_SNR and steps[snr] < SATURATED_GAIN * before:
+def _between(low: float, high: float) -> list[float]:
+    """Steps of the short path come almost free, and the others are halved one at a time."""
+    parts = math.ceil(math.log(high / low, EDGE_RATIO)) if high <= FIRST_SNRS[-1] else 2
+    return np.geomspace(low, high, parts + 1)[1:-1].tolist()
+
+
+def scan_steps(
+    statistics_at: Callable[[Sequence[float], bool], Sequence[float]],
+    stays_out: Callable[[Steps], bool] = lambda _: False,
+) -> Steps:
+    """The statistic at each step's optimal SNR. ``statistics_at`` is also told if the step before was loud."""
+    steps: Steps = {}
+
+    def take(snrs: Sequence[float], is_loud: bool = False) -> None:
+        steps.update(zip(snrs, statistics_at(snrs, is_loud), strict=True))
+
+    take(FIRST_SNRS)
+    for last, snr in () if stays_out(steps) else pairwise((FIRST_SNRS[-1], *INWARD_SNRS)):
+        take([snr], steps[last] >= LOUD_STATISTIC)
+        if snr >= SATURATING_SNR and steps[snr] < SATURATED_GAIN * steps[last]:
             break
-        before = steps[snr]
     for snr in OUTWARD_SNRS:
         if steps[min(steps)]:
-            steps[snr] = statistic_at(snr, False)
-    while len(steps) < DISTANCE_STEPS:
-        edges = [
-            (low, high)
-            for low, high in pairwise(sorted(steps))
-            if bool(steps[low]) != bool(steps[high]) and high > EDGE_RATIO * low
-        ]
-        if not edges:
+            take([snr])
+    while room := DISTANCE_STEPS - len(steps):
+        pairs = (pair for pair in pairwise(sorted(steps)) if pair[1] > EDGE_RATIO * pair[0])
+        if not (edge := next((pair for pair in pairs if bool(steps[pair[0]]) != bool(steps[pair[1]])), None)):
             break
-        middle = float(np.sqrt(np.prod(edges[0])))
-        steps[middle] = statistic_at(middle, False)
+        take(_between(*edge) if room >= len(_between(*edge)) else [math.sqrt(edge[0] * edge[1])])
     return steps
 
 
@@ -65,31 +85,104 @@ class DistanceScanner:
     excerpts: Excerpts
     read_strain: Callable[[int, int], list[TimeSeries]]
     scales: Sequence[float]
+    _noises: dict[tuple[int, int], tuple[list[TimeSeries], list[TimeSeries]]] = field(default_factory=dict)
 
-    def follow(self, source: Source, delay_s: int = 0) -> np.void:
-        """The distance scan of a source that merges ``delay_s`` after its drawn time."""
+    def noise(self, signal: Signal) -> tuple[list[TimeSeries], list[TimeSeries]]:
+        """In a signal's excerpt: whitened, and then conditioned."""
+        if (span_gps := signal.span_gps) not in self._noises:
+            for other in [each for each in self._noises if abs(each[1] - span_gps[1]) > SHARED_SPAN_S]:
+                del self._noises[other]
+            whitened = self.excerpts.whitened(self.read_strain(*span_gps))
+            self._noises[span_gps] = whitened, self.excerpts.conditioned(whitened, signal, 0)[0]
+        return self._noises[span_gps]
 
-        @cache
-        def noise(start_gps: int, end_gps: int) -> list[TimeSeries]:
-            return self.excerpts.whitened(self.read_strain(start_gps, end_gps))
+    def follow(self, source: Source, delay_s: int = 0, is_sample: bool = True, in_full: bool = False) -> np.void:
+        """The distance scan of a source that merges ``delay_s`` after its drawn time.
 
-        @cache
-        def loudest(matched: Matched, amplitude: float, templates: int | None = None) -> float:
-            signal = matched.signal.delayed(delay_s)
-            whitened, _ = self.excerpts.conditioned(noise(*signal.span_gps), signal, amplitude)
-            for series, scale in zip(whitened, self.scales, strict=True):
-                series.samples[:] *= scale
-            standings = self.search.run_together(
-                [(whitened, self.excerpts.window_in_trial(signal))], self.bank.only(matched.shortlist[:templates])
-            )
-            return float(standings.loudest["statistic"][0])
+        Outside the sample, one that is plainly found at the end of the short path goes no farther in. With
+        ``in_full``, no step takes the short path.
+        """
+        scan, innermost = _Scan(self, source, delay_s, () if in_full else LINEAR_SNRS), FIRST_SNRS[-1]
 
-        def statistic_at(snr: float, is_loud: bool) -> float:
-            matched, amplitude = source.at(source.distance_mpc(snr))
-            found = loudest(matched, amplitude, LOUD_SHORTLIST if is_loud else None)
-            return found if found and found > OWN_TRIGGER_GAIN * loudest(matched, 0) else 0.0
+        def is_plain(steps: Steps) -> bool:
+            return steps[innermost] >= LOUD_STATISTIC and innermost in scan.linear_snrs
 
-        steps = scan_steps(statistic_at)
-        snrs = np.pad(sorted(steps, reverse=True), (0, DISTANCE_STEPS - len(steps)), mode="edge")
-        columns = [*map(source.distance_mpc, snrs)], [steps[snr] for snr in snrs]
-        return np.array([(source.drawn.injection["gps"] + delay_s, *columns)], DISTANCE_SCAN)[0]
+        steps = scan_steps(scan.statistics_at, lambda steps: is_plain(steps) and not is_sample)
+        snrs, record = (
+            np.pad(sorted(steps, reverse=True), (0, DISTANCE_STEPS - len(steps)), "edge"),
+            np.zeros(1, DISTANCE_SCAN)[0],
+        )
+        record["gps"], record["is_sample"] = source.drawn.injection["gps"] + delay_s, is_sample
+        record["distance_mpc"], record["statistic"] = [*map(scan.distance_mpc, snrs)], [steps[snr] for snr in snrs]
+        record["plain_mpc"] = scan.distance_mpc(innermost) * is_plain(steps)
+        if is_sample and (checked := LINEAR_SNRS[-1]) in scan.linear_snrs:
+            record["short_and_full"] = steps[checked], scan.in_full(*scan.linear_snrs[checked])
+        return record
+
+
+class _Scan:
+    """One source in one stretch of noise. ``linear_snrs`` has the steps that took the short path, and their signals."""
+
+    def __init__(self, scanner: DistanceScanner, source: Source, delay_s: int, limits_snr: Sequence[float]) -> None:
+        self._scanner, self._source, self._delay_s, self._limits_snr = scanner, source, delay_s, limits_snr
+        self.linear_snrs: dict[float, tuple[Matched, float]] = {}
+        self._noise_statistics: dict[Matched, float] = {}
+        self.distance_mpc, self._signal = cache(source.distance_mpc), cache(self._placed)
+        self._path, self._loudest = cache(self._linear_path), cache(self._loudest_in_full)
+
+    def _placed(self, matched: Matched) -> Signal:
+        start_gps, end_gps = (signal := matched.signal.delayed(self._delay_s)).span_gps
+        return signal.between(start_gps - start_gps % SHARED_SPAN_S, end_gps + -end_gps % SHARED_SPAN_S)
+
+    def _loudest_in_full(self, matched: Matched, amplitude: float, templates: int | None = None) -> float:
+        scanner, signal = self._scanner, self._signal(matched)
+        whitened, _ = scanner.excerpts.conditioned(scanner.noise(signal)[0], signal, amplitude)
+        for series, scale in zip(whitened, scanner.scales, strict=True):
+            series.samples[:] *= scale
+        excerpt, bank = (
+            (whitened, scanner.excerpts.window_in_trial(signal)),
+            scanner.bank.only(matched.shortlist[:templates]),
+        )
+        return float(scanner.search.run_together([excerpt], bank).loudest["statistic"][0])
+
+    def in_full(self, matched: Matched, amplitude: float, templates: int | None = None) -> float:
+        found = self._loudest(matched, amplitude, templates)
+        return found if found and found > OWN_TRIGGER_GAIN * self._alone(matched) else 0.0
+
+    def _alone(self, matched: Matched) -> float:
+        """The statistic without the signal."""
+        return self._noise_statistics[matched] if matched in self._noise_statistics else self._loudest(matched, 0)
+
+    def _linear_path(self, matched: Matched, limit_snr: float) -> LinearPath | None:
+        signal = self._signal(matched)
+        most = limit_snr / float(np.linalg.norm(signal.optimal_snr))
+        return LinearPath.up_to(most, self._scanner.excerpts, *self._scanner.noise(signal), signal)
+
+    def _together(
+        self, matched: Matched, path: LinearPath, amplitudes: np.ndarray, is_hopeful: bool = True
+    ) -> np.ndarray:
+        scanner, signal = self._scanner, self._signal(matched)
+        rows = path.stretches([0, *amplitudes], scanner.scales, scanner.excerpts.window_in_trial(signal))
+        standings = Standings(*rows.sources.shape)
+        standings.least_snr[1:] = is_hopeful * (
+            EXPECTED_SHARE * amplitudes * np.linalg.norm(signal.optimal_snr) - EXPECTED_SCATTER
+        )
+        alone, found = np.split(
+            scanner.search.run_on(rows, scanner.bank.only(matched.shortlist), standings).loudest["statistic"], [1]
+        )
+        self._noise_statistics[matched] = float(alone[0])
+        if np.any(again := (found == 0) & (standings.least_snr[1:] > scanner.search.settings.coherent_threshold)):
+            found[again] = self._together(matched, path, amplitudes[again], is_hopeful=False)
+        return np.where(found > OWN_TRIGGER_GAIN * alone, found, 0)
+
+    def statistics_at(self, snrs: Sequence[float], is_loud: bool) -> list[float]:
+        signals, found = dict(zip(snrs, self._source.at_each([*map(self.distance_mpc, snrs)]), strict=True)), Steps()
+        for matched in dict.fromkeys(matched for matched, _ in signals.values()):
+            for limit in self._limits_snr:
+                own = [snr for snr in snrs if signals[snr][0] is matched and snr <= limit and snr not in found]
+                if own and (path := self._path(matched, limit)):
+                    statistics = self._together(matched, path, np.array([signals[snr][1] for snr in own]))
+                    found.update(zip(own, statistics.tolist(), strict=True))
+                    self.linear_snrs |= {snr: signals[snr] for snr in own}
+        templates = LOUD_SHORTLIST if is_loud else None
+        return [found[snr] if snr in found else self.in_full(*signals[snr], templates) for snr in snrs]

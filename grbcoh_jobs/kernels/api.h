@@ -98,6 +98,13 @@ void ratio_overlaps(const Tracks *tracks, const Grid *grid WHERE(grid->knots == 
                     const float *waveforms SHAPE(tests, 2, grid->bins),
                     float *scratch SHAPE(detectors + 2, 2, grid->bins), cfloat *out SHAPE(detectors, tests));
 
+/* Each template's greatest squared SNR in the first `samples` of a transform, from a signal's `products` with the
+ * reference and the reference's `powers`. */
+void best_overlaps(const Tracks *tracks, const Grid *grid WHERE(grid->knots == tracks->knots) WHERE(grid->bins <= 4096),
+                   const Transform *fft WHERE(fft->size == 2 * grid->bins), const cfloat *products SHAPE(grid->bins),
+                   const float *powers SHAPE(grid->bins), int64_t samples BELOW(fft->size),
+                   float *out SHAPE(tracks->templates));
+
 /* ---- What conditioning left of a chirp: filtering/holes.c ---- */
 
 enum { TRACK_CELLS = 256, BINS_PER_HZ = 4 };
@@ -350,11 +357,6 @@ void scan_ratios(const Scan *scan, const Tracks *tracks,
                  const Grid *grid WHERE(grid->bins == scan->size) WHERE(grid->knots == tracks->knots), int64_t rows,
                  const float *weights SHAPE(rows, scan->size), int32_t *ratios SHAPE(tracks->templates, scan->size, 2),
                  float *sums SHAPE(tracks->templates, rows + 1));
-
-/* For each template, the greatest power of the first trial in the first detector. `map` is scratch. */
-void scan_loudest(const Scan *scan, int64_t templates, const int32_t *ratios SHAPE(templates, scan->size, 2),
-                  const float *midpoint_gains SHAPE(templates, scan->detectors),
-                  uint16_t *map SHAPE(scan->detectors, scan->trials, scan->cells), float *loudest SHAPE(templates));
 
 /* Those of search/prefilter/tuning.py that the kernels apply. */
 typedef struct {

@@ -110,6 +110,12 @@ def real_fft(samples: np.ndarray, size: int | None = None) -> np.ndarray:
     return spectrum
 
 
+def folded_spectrum(samples: np.ndarray, size: int, origin: int = 0) -> np.ndarray:
+    """At the frequencies of a transform of ``size``, however many the samples are, with time 0 at one of them."""
+    padded = np.pad(samples, (-origin % size, (origin - len(samples)) % size))
+    return real_fft(padded.reshape(-1, size).sum(axis=0))
+
+
 def inverse_real_fft(spectrum: np.ndarray) -> np.ndarray:
     """NumPy's ``irfft``, for a spectrum whose ends are real."""
     half = len(spectrum) - 1

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from grbcoh_jobs.background.summary import loudest_rows
-from grbcoh_jobs.bank.templates import durations_s
+from grbcoh_jobs.bank.templates import chirp_masses_of, durations_s
 from grbcoh_jobs.injections.efficiency import loudest_missed
-from grbcoh_jobs.injections.recovery import templates_near
-from grbcoh_jobs.nodes.inject import injection_search
+from grbcoh_jobs.injections.excerpts import Excerpts
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch
 from grbcoh_jobs.search.follow_up import follow_up, follow_up_dtype
@@ -36,15 +35,19 @@ def _trials(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.v
 
 
 def _missed(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.void]:
-    injector = injection_search(run)
+    excerpts = Excerpts(run.analysis, run.network, run.whiteners)
     for name, settings in run.analysis.settings.injections.sets.items():
         injections, recovered = run.injections(name)
         for index in loudest_missed(recovered, MISSED_PER_SET):
             injection, trigger = injections[index], recovered[index]["trigger"]
             was_cut = trigger["coherent_snr"] > 0
-            template = bank[bank["id"] == trigger["template"]] if was_cut else templates_near(injection, bank)[:1]
+            nearest = np.argmin(np.abs(np.log(chirp_masses_of(bank) / chirp_masses_of(injection))))
+            template = bank[bank["id"] == trigger["template"]] if was_cut else bank[[nearest]]
             arrival_gps = injection["gps"] + run.network.delays_s(directions_of(injection))
-            whitened = injector.conditioned(injection, settings.approximant, template)
+            signal = excerpts.signal(injection, settings.approximant, template)
+            whitened, _ = excerpts.conditioned(
+                excerpts.whitened(run.off_source_series("strain", *signal.span_gps)), signal
+            )
             record = follow_up(search, whitened, template, arrival_gps)
             record["set_name"], record["index"] = name, index
             yield record

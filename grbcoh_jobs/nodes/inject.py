@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from grbcoh_jobs.bank.templates import spread_sample
-from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, OFF_SOURCE_SCANS
-from grbcoh_jobs.injections.recovery import InjectionSearch
+from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, strides
+from grbcoh_jobs.injections.excerpts import Matched
+from grbcoh_jobs.injections.recovery import InjectionSearch, recovery_dtype
 from grbcoh_jobs.injections.scanning import DistanceScanner
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
 from grbcoh_jobs.kernels import C
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.search.filtering.references import GroupedBank
 from grbcoh_jobs.store import paths
 
 # A user's bank of fewer templates is not taken to fill the region around it.
 FEWEST_FOR_DENSE = 1000
+# In a bank of up to this size, every injection is searched for with all of it.
+MOST_FOR_WHOLE = 20_000
 
 
-def injection_search(run: Run, grouped_bank: Callable[[], GroupedBank] | None = None) -> InjectionSearch:
-    bank = run.bank()
-    search_with = partial(run.search, spread_sample(bank, run.analysis.settings.search.bank_chisq_templates))
+def injection_search(run: Run) -> InjectionSearch:
+    search_with = partial(run.search, spread_sample(run.bank(), run.analysis.settings.search.bank_chisq_templates))
     read_strain = partial(run.off_source_series, "strain")
-    return InjectionSearch(run.analysis, search_with, run.whiteners, read_strain, bank, grouped_bank)
+    return InjectionSearch(run.analysis, search_with, run.whiteners, read_strain, run.grouped_bank())
 
 
 def source_tools(run: Run, search: InjectionSearch, set_name: str) -> SourceTools:
@@ -50,21 +49,27 @@ def off_and_on_source_scanners(run: Run, search: InjectionSearch) -> tuple[Dista
 
 
 def main(run: Run, set_name: str, part: int) -> None:
-    analysis, search = run.analysis, injection_search(run, run.grouped_bank)
+    analysis, search = run.analysis, injection_search(run)
     batch, chosen = analysis.injection_parts(set_name)[part]
     injections = run.files.read_arrays(paths.drawn_injections(set_name, batch))["injections"][chosen]
     tools, (off_source, on_source) = source_tools(run, search, set_name), off_and_on_source_scanners(run, search)
-    stride = math.ceil(analysis.injection_batches[set_name][batch] / OFF_SOURCE_SCANS)
-    recovered, (scans, sealed) = list[np.void](), np.zeros((2, len(chosen)), DISTANCE_SCAN)
-    for first in range(0, len(injections), C.TILE):
-        signals = [tools.matched(tools.make_signal(each)) for each in injections[first : first + C.TILE]]
-        recovered.extend(search.recover_together(signals))
-        for row, matched in enumerate(signals, first):
-            source = Source(matched, tools)
-            # First, so that the waveforms which it uses owe nothing to the on-source.
-            if chosen[row] % stride == 0 and not recovered[row]["vetoed"]:
-                scans[row] = off_source.follow(source)
-            sealed[row] = on_source.follow(source, analysis.timeline.delay_to_on_source_s(injections["gps"][row]))
+    off_source_stride, sample_stride = strides(analysis.injection_batches[set_name][batch])
+    recovered = np.zeros(len(chosen), recovery_dtype(len(analysis.ifos)))
+    (scans, sealed), waiting = np.zeros((2, len(chosen)), DISTANCE_SCAN), dict[int, Matched]()
+    for row, (index, injection) in enumerate(zip(chosen, injections, strict=True)):
+        matched, is_sample = tools.matched(tools.make_signal(injection)), index % sample_stride == 0
+        if is_sample or len(search.templates) <= MOST_FOR_WHOLE or (found := search.recover_near(matched)) is None:
+            waiting[row] = matched
+        else:
+            recovered[row] = found
+        if len(waiting) == C.TILE or (waiting and row == len(chosen) - 1):
+            recovered[[*waiting]] = search.recover_together([*waiting.values()])
+            waiting.clear()
+        source = Source(matched, tools)
+        # First, so that the waveforms which it uses owe nothing to the on-source.
+        if index % off_source_stride == 0 and not search.is_vetoed(injection):
+            scans[row] = off_source.follow(source, 0, is_sample)
+        sealed[row] = on_source.follow(source, analysis.timeline.delay_to_on_source_s(injection["gps"]), is_sample)
     run.files.write_arrays(paths.sealed_scans(set_name, part), ladders=sealed)
-    stored = {"injections": injections, "recovered": np.array(recovered), "ladders": scans}
+    stored = {"injections": injections, "recovered": recovered, "ladders": scans}
     run.files.write_arrays(paths.recovered_injections(set_name, part), **stored)

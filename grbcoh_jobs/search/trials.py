@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grbcoh_jobs.strain.series import TimeSeries
+from grbcoh_jobs.strain.series import TimeSeries, padded_slice
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,24 @@ class Stretches:
         """Of each stretch, from its excerpt's first."""
         return self.places * self.duration_s
 
+    def samples(self, excerpt: int, detector: int, first: int, count: int) -> np.ndarray:
+        return padded_slice(self.whitened[excerpt][detector].samples, first, count)
+
     def gps(self, stretches: np.ndarray, offsets_s: np.ndarray) -> np.ndarray:
         """The times that lie ``offsets_s`` into some stretches; the arguments broadcast."""
         return self.starts_gps[self.excerpts[stretches]] + (self.places[stretches] * self.duration_s + offsets_s)
+
+
+@dataclass(frozen=True)
+class Superposed(Stretches):
+    """Excerpts of one trial each, that are sums of a few ``parts``. The filter is linear, so only those are filtered.
+
+    ``factors`` are shaped (excerpt, detector, part). Of ``whitened``, only the times and the weighting count.
+    """
+
+    parts: Stretches
+    factors: np.ndarray
+
+    def samples(self, excerpt: int, detector: int, first: int, count: int) -> np.ndarray:
+        parts = [self.parts.samples(part, detector, first, count) for part in range(self.parts.count)]
+        return np.einsum("p,pn->n", self.factors[excerpt, detector], parts)

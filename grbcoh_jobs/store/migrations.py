@@ -101,7 +101,7 @@ def require_same_algorithms(analysis: Analysis, kind: str) -> None:
 
 
 def _upgraded_records(records: np.ndarray) -> np.ndarray:
-    """Triggers, or records that hold one, get the fields that they lack. Any others are returned as given."""
+    """Triggers, records that hold one, and distance scans get the fields that they lack. Others stay as given."""
     import numpy as np
 
     columns = {name: records[name] for name in records.dtype.names or ()}
@@ -113,6 +113,9 @@ def _upgraded_records(records: np.ndarray) -> np.ndarray:
         lacking |= {"noise_term": by_detector, "single_chisq": by_detector, "left_out": by_detector.astype(bool)}
         lacking |= {"in_plane_spin": zeros, "lead_snr": records["coherent_snr"], "precession_term": zeros}
         columns |= lacking | columns
+    elif columns.keys() == {"gps", "distance_mpc", "statistic"}:
+        zeros = np.zeros(len(records), np.float32)
+        columns |= {"plain_mpc": zeros, "is_sample": zeros > 0, "short_and_full": np.column_stack([zeros, zeros])}
     else:
         return records
     today = np.zeros(len(records), [(name, each.dtype, each.shape[1:]) for name, each in columns.items()])

@@ -58,9 +58,12 @@ def noise_variance(whitened: TimeSeries, whitener: Whitener, window_s: int) -> n
 
 def remove_drift(whitened: TimeSeries, whitener: Whitener, window_s: int) -> None:
     """Rescale whitened strain, in place. Unlike rescaling the SNR, this suits templates longer than the window."""
-    if not window_s:
-        return
-    scale = noise_variance(whitened, whitener, window_s).astype(np.float32) ** -0.5
+    if window_s:
+        rescale(whitened, noise_variance(whitened, whitener, window_s).astype(np.float32) ** -0.5)
+
+
+def rescale(whitened: TimeSeries, scale: np.ndarray) -> None:
+    """In place, by a factor for each of its equal cells."""
     whitened.weighting.scales = scale
     cells = whitened.samples.reshape(len(scale), -1)
     bounds = np.concatenate([scale[:1], (scale[1:] + scale[:-1]) / 2, scale[-1:]])

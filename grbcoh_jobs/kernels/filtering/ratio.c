@@ -1,5 +1,6 @@
 /* A template over its reference. */
 #include "cones.h"
+#include "fft.h"
 
 INLINE void interpolate(const Grid *grid, const float *at_knots, float *out) {
     const int64_t stride = grid->bins + PADDING;
@@ -46,6 +47,31 @@ void make_ratio(const Tracks *tracks, const Grid *grid, int64_t template, float 
         re[k] = height * turn.re, im[k] = height * turn.im;
     }
     if (tracks->is_mixed) mix_harmonics(tracks, grid, template, re, im);
+}
+
+/* The top of a parabola through the greatest power and its neighbours. */
+INLINE float peak_power(const cfloat *series, int64_t samples) {
+    int64_t top = 1;
+    float most = 0;
+    for (int64_t n = 1; n < samples; n++)
+        if (power(series[n]) > most) most = power(series[n]), top = n;
+    const float rise = most - power(series[top - 1]), fall = most - power(series[top + 1]);
+    return most + (rise > 0 && fall > 0 ? (rise - fall) * (rise - fall) / (8 * (rise + fall)) : 0);
+}
+
+void best_overlaps(const Tracks *tracks, const Grid *grid, const Transform *fft, const cfloat *products,
+                   const float *powers, int64_t samples, float *out) {
+    enum { MOST_BINS = 4096 };
+    float re[MOST_BINS + PADDING], im[MOST_BINS + PADDING], squares[MOST_BINS];
+    cfloat series[2 * MOST_BINS] __attribute__((aligned(64)));
+    for (int64_t template = 0; template < tracks->templates; template++) {
+        make_ratio(tracks, grid, template, re, im);
+        for (int64_t k = 0; k < grid->bins; k++)
+            series[k] = times(products[k], (cfloat){re[k], im[k]}), squares[k] = re[k] * re[k] + im[k] * im[k];
+        memset(series + grid->bins, 0, grid->bins * sizeof *series);
+        inverse_fft(fft, series);
+        out[template] = peak_power(series, samples) / (dot(squares, powers, grid->bins) + 1e-30f);
+    }
 }
 
 void ratio_overlaps(const Tracks *tracks, const Grid *grid, int64_t template, int64_t detectors,

@@ -121,19 +121,3 @@ void scan_block(const Scan *scan, int64_t block, int64_t templates, const int32_
                 else scan_tile(LONGEST_BLOCK / 2, scan, data, ratio, midpoint_gains[pair], map);
             }
 }
-
-void scan_loudest(const Scan *scan, int64_t templates, const int32_t *ratios, const float *midpoint_gains,
-                  uint16_t *map, float *loudest) {
-    for (int64_t template = 0; template < templates; template++) {
-        loudest[template] = 0;
-        for (int64_t block = 0; block < scan->blocks; block++) {
-            scan_block(scan, block, 1, ratios + template * 2 * scan->size, midpoint_gains + template * scan->detectors,
-                      map);
-            shorts most = {0};
-            for (int64_t cell = 0; cell < scan->cells; cell++)
-                most = unsigned_greater(most, SHORTS_AT(map + cell * SHORT_WIDTH));
-            loudest[template] =
-                GREATER(loudest[template], (uint16_t)most[0] * scan->units[block * scan->detectors * scan->trials]);
-        }
-    }
-}

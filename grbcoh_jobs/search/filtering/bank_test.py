@@ -131,5 +131,5 @@ class BankTestTemplates:
         excerpt, trial = int(stretches.excerpts[stretch]), int(stretches.places[stretch])
         sample, fraction = references.position(detector, excerpt, trial * stretches.duration_s + time_s)
         taps, first = self._filters(detector, round(fraction, 6))
-        strain = padded_slice(stretches.whitened[excerpt][detector].samples, sample + first, taps.shape[1])
+        strain = stretches.samples(excerpt, detector, sample + first, taps.shape[1])
         return (taps @ strain.astype(np.float32, copy=False)).view(np.complex64)

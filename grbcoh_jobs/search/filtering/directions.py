@@ -45,7 +45,8 @@ class SkyTable(Columns):
             delay_taps=self.delay_taps,
             response=self.response.astype(np.complex64),
             nearest_shifts=np.round(self.delay_samples).astype(np.int32),
-            turned_response=np.stack([self.response, self.response.conj()], -1).astype(np.complex64) * self.turns[..., None],
+            turned_response=np.stack([self.response, self.response.conj()], -1).astype(np.complex64)
+            * self.turns[..., None],
             sizes=by_detector(np.abs(self.response), np.float32),
             probabilities=by_detector(self.probabilities[:, None], np.float32),
             penalties=by_detector(

@@ -14,7 +14,7 @@ from grbcoh_jobs.kernels import C
 from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft, phase_ramp, real_fft
 from grbcoh_jobs.search.filtering.holes import Holes
 from grbcoh_jobs.search.filtering.references import PARENT_DELAY_S, Reference
-from grbcoh_jobs.search.trials import Stretches
+from grbcoh_jobs.search.trials import Stretches, Superposed
 from grbcoh_jobs.strain.series import padded_slice
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S, Whitener
 
@@ -23,6 +23,8 @@ BLOCK_LENGTHS_S = sorted(factor << power for factor in (16, 48, 80) for power in
 TEMPLATE_COST = 0.3
 # Once a parent has undone most of a chirp, a window this long holds all that a short trial needs.
 WINDOW_S, WINDOW_FADE_S, LONGEST_WINDOWED_S = 16, 1, 1
+# Templates read their reference's series no farther than this from a trial.
+SERIES_REACH_S = 3
 # The step from a parent to its child starts at this share of their band's lowest frequency.
 STEP_START = 0.92
 
@@ -185,3 +187,20 @@ class ReferenceFilter:
         else:
             windows = self._windows_of(parent)
             self.series, self.trial_starts = windows.series(reference), windows.trial_starts
+
+
+class SuperposedFilter(ReferenceFilter):
+    def __init__(self, stretches: Superposed, whiteners: Sequence[Whitener], delays_s: np.ndarray) -> None:
+        super().__init__(stretches, whiteners, delays_s)
+        self._parts, self._factors = ReferenceFilter(stretches.parts, whiteners, delays_s), stretches.factors
+        self._length = math.ceil(2 * SERIES_REACH_S + stretches.duration_s) * self.rate_hz
+        self.series = aligned_zeros(stretches.detectors * stretches.count * self._length).reshape(len(whiteners), -1)
+        self.trial_starts = np.arange(stretches.count) * self._length + SERIES_REACH_S * self.rate_hz
+
+    def run(self, reference: Reference) -> None:
+        self.holes.follow(reference)
+        self._parts.run(reference)
+        firsts = self._parts.trial_starts - SERIES_REACH_S * self.rate_hz
+        for factors, parts, sums in zip(self._factors.swapaxes(0, 1), self._parts.series, self.series, strict=True):
+            around = np.array([parts[first : first + self._length] for first in firsts]).view(np.float32)
+            np.matmul(factors, around, out=sums.view(np.float32).reshape(len(factors), -1))

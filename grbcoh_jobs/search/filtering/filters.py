@@ -7,10 +7,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from grbcoh_jobs.search.filtering.filter import ReferenceFilter
+from grbcoh_jobs.search.filtering.filter import ReferenceFilter, SuperposedFilter
 from grbcoh_jobs.search.filtering.references import Group, Reference
 from grbcoh_jobs.search.filtering.series import SeriesTables, TemplateSeries, Workspace
-from grbcoh_jobs.search.trials import Stretches
+from grbcoh_jobs.search.trials import Stretches, Superposed
 from grbcoh_jobs.strain.whitening import Whitener
 
 
@@ -26,7 +26,11 @@ class Filters:
 
     def __init__(self, stretches: Stretches, noise: NoiseTables, delays_s: np.ndarray, chisq_bins: int = 2) -> None:
         self.stretches, self._noise, self._chisq_bins = stretches, noise, chisq_bins
-        self.references = ReferenceFilter(stretches, noise.whiteners, delays_s)
+        self.references = (
+            SuperposedFilter(stretches, noise.whiteners, delays_s)
+            if isinstance(stretches, Superposed)
+            else ReferenceFilter(stretches, noise.whiteners, delays_s)
+        )
         self._workspace = Workspace(self.references.rate_hz)
 
     def load(self, reference: Reference) -> None:
