@@ -102,7 +102,7 @@ def inspiral_amplitude(frequencies_hz: np.ndarray) -> np.ndarray:
     return (frequencies_hz / 100) ** (-7 / 6)
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=8)
 def _frequency_tables(length_s: int, f_high_hz: float) -> tuple[np.ndarray, ...]:
     x = np.cbrt(np.maximum(np.arange(int(f_high_hz * length_s) + 1), 1) / length_s)
     return x, np.log(x), x**-5, inspiral_amplitude(x**3).astype(np.float32)

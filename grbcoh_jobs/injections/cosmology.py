@@ -23,6 +23,11 @@ def _distances_mpc(cosmology: Cosmology) -> np.ndarray:
     return np.array([lal.LuminosityDistance(universe, each) for each in _REDSHIFTS])
 
 
+@cache
+def _logarithms(cosmology: Cosmology) -> tuple[np.ndarray, np.ndarray]:
+    return np.log(_distances_mpc(cosmology)), np.log(_REDSHIFTS)
+
+
 def redshift(distance_mpc: ArrayLike, cosmology: Cosmology) -> np.ndarray:
     """
     >>> redshift([1000], "Planck15").round(3).tolist(), redshift([1000], "none").tolist()
@@ -30,7 +35,7 @@ def redshift(distance_mpc: ArrayLike, cosmology: Cosmology) -> np.ndarray:
     """
     if cosmology == "none":
         return np.zeros(np.shape(distance_mpc))
-    return np.exp(np.interp(np.log(distance_mpc), np.log(_distances_mpc(cosmology)), np.log(_REDSHIFTS)))
+    return np.exp(np.interp(np.log(distance_mpc), *_logarithms(cosmology)))
 
 
 def log_rate_factor(distance_mpc: np.ndarray, cosmology: Cosmology) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from grbcoh_jobs.background.slides import touches_veto
 from grbcoh_jobs.bank.templates import chirp_masses_of
 from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, Signal, window_around
+from grbcoh_jobs.injections.expected import found_loud
 from grbcoh_jobs.injections.linear import as_levelled, is_clean
 from grbcoh_jobs.search.engine import CoherentSearch
 from grbcoh_jobs.search.filtering.references import GroupedBank
@@ -129,7 +130,8 @@ class InjectionSearch:
         return _Attempt(signal, matched.shortlist, whitened, result)
 
     def _shortlisted(self, attempt: _Attempt) -> Standings:
-        return self.search.run(*attempt.excerpt, self.bank.only(attempt.shortlist))
+        bank, optimal_snr = self.bank.only(attempt.shortlist), np.linalg.norm(attempt.signal.optimal_snr)
+        return found_loud(self.search, attempt.excerpt, bank, optimal_snr) or self.search.run(*attempt.excerpt, bank)
 
     def recover_near(self, matched: Matched) -> np.void | None:
         """With its shortlist alone. None where that settles nothing: for a signal that is loud, and not found so."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, DISTANCE_STEPS
 from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, Signal
+from grbcoh_jobs.injections.expected import found_loud, surely_reached_snr
 from grbcoh_jobs.injections.linear import LinearPath
 from grbcoh_jobs.injections.sources import Source
 from grbcoh_jobs.search.engine import CoherentSearch
@@ -33,8 +34,6 @@ EDGE_RATIO = 1.1
 LOUD_STATISTIC, LOUD_SHORTLIST = 10, 6
 # The short path is tried up to each of these in turn. A sample's scans take the full one at the last too.
 LINEAR_SNRS = (16, 8)
-# A loud step first looks only above this share of its SNR, less this much for the noise.
-EXPECTED_SHARE, EXPECTED_SCATTER = 0.85, 2.5
 # The on-source's excerpts start and end at multiples of this, so that many injections share their noise.
 SHARED_SPAN_S = 8
 
@@ -139,11 +138,10 @@ class _Scan:
         whitened, _ = scanner.excerpts.conditioned(scanner.noise(signal)[0], signal, amplitude)
         for series, scale in zip(whitened, scanner.scales, strict=True):
             series.samples[:] *= scale
-        excerpt, bank = (
-            (whitened, scanner.excerpts.window_in_trial(signal)),
-            scanner.bank.only(matched.shortlist[:templates]),
-        )
-        return float(scanner.search.run_together([excerpt], bank).loudest["statistic"][0])
+        excerpt = whitened, scanner.excerpts.window_in_trial(signal)
+        bank, snr = scanner.bank.only(matched.shortlist[:templates]), amplitude * np.linalg.norm(signal.optimal_snr)
+        found = found_loud(scanner.search, excerpt, bank, snr) or scanner.search.run_together([excerpt], bank)
+        return float(found.loudest["statistic"][0])
 
     def in_full(self, matched: Matched, amplitude: float, templates: int | None = None) -> float:
         found = self._loudest(matched, amplitude, templates)
@@ -164,9 +162,7 @@ class _Scan:
         scanner, signal = self._scanner, self._signal(matched)
         rows = path.stretches([0, *amplitudes], scanner.scales, scanner.excerpts.window_in_trial(signal))
         standings = Standings(*rows.sources.shape)
-        standings.least_snr[1:] = is_hopeful * (
-            EXPECTED_SHARE * amplitudes * np.linalg.norm(signal.optimal_snr) - EXPECTED_SCATTER
-        )
+        standings.least_snr[1:] = is_hopeful * surely_reached_snr(amplitudes * np.linalg.norm(signal.optimal_snr))
         alone, found = np.split(
             scanner.search.run_on(rows, scanner.bank.only(matched.shortlist), standings).loudest["statistic"], [1]
         )

@@ -64,6 +64,12 @@ def _bands(whitener: Whitener) -> tuple[list[slice], np.ndarray]:
     return bands, np.searchsorted(inner, range(len(response)), "right")
 
 
+def _may_last(are_high: np.ndarray) -> bool:
+    """Whether any band has as many high frames within reach of each other as loud noise needs; shaped (frame, band)."""
+    counts = np.cumsum(np.pad(are_high, ((REACH_FRAMES + 1, REACH_FRAMES), (0, 0)), "reflect"), axis=0)
+    return bool(np.any(counts[2 * REACH_FRAMES + 1 :] - counts[: -2 * REACH_FRAMES - 1] > REACH_FRAMES / 2))
+
+
 def _band_powers(whitened: TimeSeries, bands: list[slice]) -> np.ndarray:
     """Shaped (frame, band), and 1 in noise that fits the spectrum. Far below `LEAST_POWER` they are only means."""
     from scipy.ndimage import convolve1d
@@ -73,6 +79,8 @@ def _band_powers(whitened: TimeSeries, bands: list[slice]) -> np.ndarray:
         power = power_of(to_pixels(whitened.samples, first * hop, min(FRAMES_AT_ONCE, frames - first), 2 * hop))
         parts.append(means := np.column_stack([power[:, band].mean(axis=1) for band in bands]))
         are_high = means > LEAST_POWER / 2
+        if frames <= FRAMES_AT_ONCE and not _may_last(are_high):
+            break
         power[are_high.any(axis=1)] -= convolve1d(power[are_high.any(axis=1)], LEAKAGE, mode="constant")
         for band, column, is_high in zip(bands, means.T, are_high.T, strict=True):
             if is_high.any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -19,6 +19,11 @@ INPAINTING_RIDGE = 1e-9
 SMOOTH_DELAY_S = 0.1
 NOTCH_DEPTH, NOTCH_EDGE_DEPTH = 0.1, 0.5
 NOTCH_SURROUNDINGS_HZ, NOTCH_MARGIN_HZ, WIDER_THAN_LINES_HZ = 16, 0.5, 128
+
+
+@lru_cache(maxsize=8)
+def _inspiral_powers(bins: int, length_s: int) -> np.ndarray:
+    return np.maximum(np.arange(bins) / length_s, 1) ** (-7 / 3)
 
 
 def hann(count: int) -> np.ndarray:
@@ -96,7 +101,7 @@ class Whitener:
     def inspiral_weights(self, length_s: int) -> np.ndarray:
         """An inspiral's squared SNR at each of those frequencies, but for a factor: f^(-7/3) over the PSD."""
         response = self.inverse_asd(length_s)
-        return np.maximum(np.arange(len(response)) / length_s, 1) ** (-7 / 3) * response**2
+        return _inspiral_powers(len(response), length_s) * response**2
 
     @cached_property
     def causal_delays_s(self) -> tuple[np.ndarray, np.ndarray]:

@@ -85,6 +85,7 @@ class SkyTables:
         order = _visiting_order(table, penalties := penalties * settings.ranks_by_odds)
         self.points, self.penalties = table[order], penalties[order]
         self.layout = self.points.layout(self.is_circular, self.penalties)
+        self.lags = self.lag_ranges()
         self._refinements: dict[int, SkyTable] = {}
 
     def _tabulate(self, directions: np.ndarray, probabilities: np.ndarray | None = None) -> SkyTable:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from grbcoh_jobs.kernels import C
@@ -11,6 +13,7 @@ from grbcoh_jobs.search.prefilter.scan import ScanRatios
 from grbcoh_jobs.search.prefilter.tuning import Tuning
 
 
+@lru_cache(maxsize=4)
 def spread_patterns(sky: SkyTables, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
     """A few sky points that between them weigh the detectors in nearly every way that the rest do.
 
@@ -36,6 +39,7 @@ def spread_patterns(sky: SkyTables, tuning: Tuning) -> tuple[np.ndarray, np.ndar
     return np.ascontiguousarray(sizes[chosen].T, np.float32), least.astype(np.float32)
 
 
+@lru_cache(maxsize=4)
 def delay_tiers(sky: SkyTables, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
     """Ranges of delay between the detectors: of the whole patch, and of ever likelier parts of it.
 
@@ -52,6 +56,7 @@ def delay_tiers(sky: SkyTables, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]
     return lags, np.array(steps, np.float32) * np.float32(tuning.partners_share if lags.shape[1] > 2 else 1)
 
 
+@lru_cache(maxsize=4)
 def weak_detectors(sky: SkyTables, tuning: Tuning) -> list[int]:
     """None unless two others are left, so that a signal is still seeded where a gate takes one of those."""
     squares = (np.abs(sky.points.response) * sky.typical_sigma) ** 2

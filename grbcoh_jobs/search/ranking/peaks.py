@@ -80,7 +80,7 @@ class PeakFinder:
         self.rows = C.Rows(
             sources=stretches.sources,
             levels=self.weights.levels,
-            lags=sky.lag_ranges(),
+            lags=sky.lags,
             count=len(stretches.sources),
             trials=stretches.count,
             steps=self.weights.levels.shape[2],
