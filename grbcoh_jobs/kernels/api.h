@@ -323,14 +323,14 @@ void nearest_templates(const float *slopes SHAPE(SKETCH_POINTS), int64_t templat
 
 /* ---- The prefilter: prefilter/ ---- */
 
-enum { TILE = 32 };            /* trials that are transformed together, one in each lane */
+enum { TILE = 32 };            /* the most trials that are transformed together, one in each lane */
 enum { LONGEST_BLOCK = 1024 }; /* of the two sizes of block; the other is half that */
 /* A cell's flanks start this many cells away. The far ones are read only if the near ones are loud. */
 enum { FLANK_START = 3, NEAR_FLANK_END = 7, FAR_FLANK_END = 33 };
 
 /* A block is one FFT of every trial, at the same place in each. Slides never join two blocks. */
 typedef struct {
-    int16_t *spectra SHAPE(blocks, detectors, trials / TILE, size, 2, TILE);
+    int16_t *spectra SHAPE(blocks, detectors, trials, size, 2);
     float *units SHAPE(blocks, detectors, trials); /* the power of one count in a map, for a ratio of 1 */
     const int32_t *twiddles SHAPE(size, 2);
     const int32_t *first_cells SHAPE(blocks); /* of its map, counted from the trial's start */

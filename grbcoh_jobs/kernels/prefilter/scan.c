@@ -38,8 +38,8 @@ INLINE void transform_8(cshorts *x) {
 
 INLINE void transform_8_products(const int16_t *data, const int32_t *ratio, const int step, cshorts *x) {
     UNROLLED for (int k = 0; k < 8; k++) {
-        const int16_t *bin = data + 2 * TILE * step * k;
-        x[k] = turned((cshorts){SHORTS_AT(bin), SHORTS_AT(bin + TILE)}, ratio + 2 * 64 * step * k);
+        const int16_t *bin = data + 2 * SHORT_WIDTH * step * k;
+        x[k] = turned((cshorts){SHORTS_AT(bin), SHORTS_AT(bin + SHORT_WIDTH)}, ratio + 2 * 64 * step * k);
     }
     transform_8(x);
 }
@@ -50,13 +50,13 @@ INLINE void transform_eighth(const int size, const int32_t *twiddles, const int1
     const int radix = size / 64;
     cshorts x[8];
     for (int part = 0; part < 8; part++) {
-        const int16_t *bins = data + 2 * TILE * position_of(first + 8 * part, size);
+        const int16_t *bins = data + 2 * SHORT_WIDTH * position_of(first + 8 * part, size);
         const int32_t *factors = ratio + 2 * (first + 8 * part);
         cshorts *line = out + part * radix;
         transform_8_products(bins, factors, radix / 8, x);
         UNROLLED for (int n = 0; n < 8; n++) line[n] = x[n];
         if (radix == 8) continue;
-        transform_8_products(bins + 2 * TILE, factors + 2 * 64, 2, x);
+        transform_8_products(bins + 2 * SHORT_WIDTH, factors + 2 * 64, 2, x);
         UNROLLED for (int n = 0; n < 8; n++) {
             const cshorts even = line[n], odd = n % 4 ? turned(x[n], twiddles + 2 * 64 * n) : x[n];
             line[n] = n == 4 ? add_i(even, odd) : add(even, odd);

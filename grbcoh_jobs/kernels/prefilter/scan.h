@@ -8,9 +8,9 @@ INLINE int64_t position_of(int64_t bin, int64_t size) { return (bin % 8 * 8 + bi
 
 INLINE int is_scanned(const Scan *scan, int64_t detector) { return !(scan->unscanned >> detector & 1); }
 
+/* Of one vector of trials, as [bin][real or imaginary][SHORT_WIDTH]. */
 INLINE int16_t *tile_of(const Scan *scan, int64_t block, int64_t detector, int64_t trial) {
-    const int64_t tile = ((block * scan->detectors + detector) * scan->trials + trial) / TILE;
-    return scan->spectra + tile * scan->size * 2 * TILE + trial % TILE;
+    return scan->spectra + ((block * scan->detectors + detector) * scan->trials + trial) * scan->size * 2;
 }
 
 /* Fill the maps, [template][detector][trials / SHORT_WIDTH][cells][SHORT_WIDTH], of one block. */

@@ -26,15 +26,15 @@ INLINE float quantise_block(const Scan *scan, const Grid *grid, const Transform 
 enum { ROW = LONGEST_BLOCK + 16 }; /* so that a column of words does not fall on one cache set */
 
 INLINE void store_column(const uint32_t *words, int64_t count, int16_t *restrict bin) {
-    if (count < TILE) {
+    if (count < SHORT_WIDTH) {
         for (int lane = 0; lane < count; lane++)
-            bin[lane] = words[lane * ROW], bin[TILE + lane] = words[lane * ROW] >> 16;
+            bin[lane] = words[lane * ROW], bin[SHORT_WIDTH + lane] = words[lane * ROW] >> 16;
         return;
     }
-    uint32_t column[TILE];
-    for (int lane = 0; lane < TILE; lane += WIDTH)
+    uint32_t column[SHORT_WIDTH];
+    for (int lane = 0; lane < SHORT_WIDTH; lane += WIDTH)
         AT(column + lane) = gathered((const float *)words + lane * ROW, INTS_AT(LANE_NUMBERS) * ROW);
-    for (int lane = 0; lane < TILE; lane++) bin[lane] = column[lane], bin[TILE + lane] = column[lane] >> 16;
+    for (int lane = 0; lane < SHORT_WIDTH; lane++) bin[lane] = column[lane], bin[SHORT_WIDTH + lane] = column[lane] >> 16;
 }
 
 /* A block, normalised for the shares kept at nodes `step` samples apart, of which it starts `past` the first. */
@@ -59,11 +59,11 @@ void fill_tiles(const Scan *scan, const Grid *grid, const Transform *fft, int64_
                 const cfloat *series, const int64_t *trial_starts, int64_t nodes, const float *shares,
                 int64_t node_step, const int64_t *node_starts) {
     const int64_t size = scan->size, length = fft->size, cell_samples = 2 * length / size;
-    uint32_t words[TILE][ROW];
+    uint32_t words[SHORT_WIDTH][ROW];
     cfloat scaled[4 * LONGEST_BLOCK] __attribute__((aligned(64)));
-    for (int64_t first = 0; first < scan->used_trials; first += TILE)
+    for (int64_t first = 0; first < scan->used_trials; first += SHORT_WIDTH)
         for (int64_t block = 0; block < scan->blocks; block++) {
-            const int64_t count = LESSER(TILE, scan->used_trials - first);
+            const int64_t count = LESSER(SHORT_WIDTH, scan->used_trials - first);
             const int64_t start = (scan->first_cells[block] - scan->skipped_cells) * cell_samples;
             for (int64_t lane = 0; lane < count; lane++) {
                 const cfloat *part = normalised(series + trial_starts[first + lane] + start, length, shares, node_step,
@@ -74,7 +74,7 @@ void fill_tiles(const Scan *scan, const Grid *grid, const Transform *fft, int64_
             int16_t *tile = tile_of(scan, block, detector, first);
             for (int64_t k = 0; k < size; k++) {
                 const int64_t bin = (grid->first_bin + size - 1 - k - scan->centre_bin) & (size - 1);
-                store_column(&words[0][k], count, tile + 2 * TILE * position_of(bin, size));
+                store_column(&words[0][k], count, tile + 2 * SHORT_WIDTH * position_of(bin, size));
             }
         }
 }
