@@ -55,6 +55,14 @@ def remember_constants():
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def own_cache(tmp_path_factory):
+    """Whether a bank is in the cache changes a run's nodes, so files of tests must not share one with the user."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def samples():
     """Real data, which are not part of the project."""

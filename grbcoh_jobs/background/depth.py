@@ -26,16 +26,18 @@ class Depth:
     trials: float
 
 
-def event_depth(event: np.void, sources: np.ndarray, settings: SearchSettings, is_staged: bool = False) -> Depth:
-    """Eq. (24). Noise gives the other detectors odds of ``x`` at most once in ``x`` tries.
+def lone_trials(own_sources: np.ndarray, is_staged: bool) -> float:
+    """One detector's stretches. Stages differ in their slides, and each then counts by its share of the most."""
+    uses = np.bincount(own_sources, minlength=1)
+    return float(uses.sum() / max(uses.max(), 1) if is_staged else np.count_nonzero(uses))
 
-    Stages differ in their slides, and a stretch then counts by its share of the most that any has.
-    """
+
+def event_depth(event: np.void, sources: np.ndarray, settings: SearchSettings, is_staged: bool = False) -> Depth:
+    """Eq. (24). Noise gives the other detectors odds of ``x`` at most once in ``x`` tries."""
     detector = int(np.argmax(event["snr"] * ~event["left_out"]))
     alone = snr_term(event["snr"][detector].astype(float) ** 2, snr_exponent(settings)) + event["noise_term"][detector]
     together = event["snr_term"] + event["null_term"] + event["sky_term"] + event["noise_term"].sum()
-    uses = np.bincount(sources[:, detector], minlength=1)
-    stretches = uses.sum() / max(uses.max(), 1) if is_staged else np.count_nonzero(uses)
+    stretches = lone_trials(sources[:, detector], is_staged)
     return Depth(detector, min(stretches * float(np.exp(np.clip(together - alone, 0, 30))), len(sources)))
 
 

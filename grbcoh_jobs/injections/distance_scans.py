@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -49,11 +50,12 @@ def statistic_at(scan: np.void, distances_mpc: np.ndarray) -> np.ndarray:
     return np.where(distances_mpc > steps_mpc[-1], 0, np.where(between > 0, between, alone))
 
 
-def short_path_check(scans: np.ndarray) -> dict[str, float] | None:
+def short_path_check(sets: Iterable[np.ndarray]) -> dict[str, float] | None:
     """Of the sample's steps that took both paths and were found by either. None if there are none."""
-    if not len(pairs := scans["short_and_full"][scans["short_and_full"].any(axis=1)]):
+    pairs = np.concatenate([np.zeros((0, 2)), *(scans["short_and_full"] for scans in sets)])
+    if not len(pairs := pairs[pairs.any(axis=1)]):
         return None
-    short, full = pairs[pairs.all(axis=1)].T.astype(float)
+    short, full = pairs[pairs.all(axis=1)].T
     return {
         "steps": len(pairs),
         "found_by_both": len(short),

@@ -33,8 +33,9 @@ LOUD_SNR = 12
 # The odds of so loud a signal grow far slower than its SNR, and bound little. So its shortlist's SNR does: the rest of
 # the bank must reach this share of it.
 LOUD_SHARE = 0.93
-# From this optimal SNR on, an injection that its shortlist does not find is searched for with the whole bank.
-SURELY_FOUND_SNR = 10
+# The whole bank is tried for every injection up to this size. In a larger one it is for the sample, and for one of
+# this optimal SNR or more that its shortlist does not find.
+MOST_FOR_WHOLE, SURELY_FOUND_SNR = 20_000, 10
 
 
 def recovery_dtype(detectors: int) -> np.dtype:

@@ -9,7 +9,7 @@ import numpy as np
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, strides
 from grbcoh_jobs.injections.excerpts import Matched
-from grbcoh_jobs.injections.recovery import InjectionSearch, recovery_dtype
+from grbcoh_jobs.injections.recovery import MOST_FOR_WHOLE, InjectionSearch, recovery_dtype
 from grbcoh_jobs.injections.scanning import DistanceScanner
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
 from grbcoh_jobs.kernels import C
@@ -18,8 +18,6 @@ from grbcoh_jobs.store import paths
 
 # A user's bank of fewer templates is not taken to fill the region around it.
 FEWEST_FOR_DENSE = 1000
-# In a bank of up to this size, every injection is searched for with all of it.
-MOST_FOR_WHOLE = 20_000
 
 
 def injection_search(run: Run) -> InjectionSearch:

@@ -10,6 +10,7 @@ import numpy as np
 from grbcoh_jobs import streams
 from grbcoh_jobs.background.result import loudest_short_slide
 from grbcoh_jobs.background.verdict import NONE, limits_of
+from grbcoh_jobs.injections.distance_scans import short_path_check
 from grbcoh_jobs.injections.efficiency import scan_exclusions
 from grbcoh_jobs.injections.migrations import stored_exclusions
 from grbcoh_jobs.injections.on_source import NoiseAtBurst, noise_at_burst, reach_ratio
@@ -60,6 +61,7 @@ def main(run: Run) -> None:
         "distances_in_on_source": bool(scans),
         "on_source_noise": noise,
         "floor": run.floor,
+        "short_path": short_path_check(scans.values()),
         "warnings": warnings,
     }
     run.files.write_json(paths.OPEN_BOX, with_source(result, run.source(), analysis))

@@ -10,6 +10,7 @@ import numpy as np
 from grbcoh_jobs import streams
 from grbcoh_jobs.background.result import loudest_short_slide, mock_on_sources
 from grbcoh_jobs.background.slides import touches_veto
+from grbcoh_jobs.injections.distance_scans import short_path_check
 from grbcoh_jobs.injections.efficiency import outcomes, scan_exclusion, scan_exclusions
 from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
@@ -50,6 +51,5 @@ def main(run: Run) -> None:
         | event_result(analysis, background["triggers"][row], statistic[others], sources[others], exclusions_at)
         for row, others in mock_on_sources(sources, settings.slides.mock_on_sources)
     ]
-    run.files.write_json(
-        paths.SENSITIVITY, {"loudest_background": loudest, "sets": summaries, "mock_on_sources": mocks}
-    )
+    content = {"loudest_background": loudest, "sets": summaries, "mock_on_sources": mocks}
+    run.files.write_json(paths.SENSITIVITY, content | {"short_path": short_path_check(scans.values())})

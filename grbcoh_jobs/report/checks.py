@@ -11,8 +11,10 @@ from scipy.special import bdtr, bdtrc
 
 from grbcoh_jobs.background.depth import LOUDEST_TRIALS, dominant_stretches
 from grbcoh_jobs.background.slides import off_source_trials, usable_trials
+from grbcoh_jobs.background.stopping import PRECISION
 from grbcoh_jobs.injections.efficiency import surviving_statistic
 from grbcoh_jobs.report.wording import counted, set_title
+from grbcoh_jobs.settings import BankSettings
 from grbcoh_jobs.store.analysis import Analysis
 
 WARNING_PROBABILITY = 0.01
@@ -21,6 +23,7 @@ LOUD_SNR, MISSED_SHARE = 15, 0.01
 GATED_SHARE, VETOED_SHARE = 0.01, 0.05
 UNCOVERED_SHARE = 0.01
 ENOUGH_TRIALS = 1000
+SHORT_PATH_ERROR, SHORT_PATH_APART = 0.01, 0.03
 # Where three trials in four hold a trigger, half of so many are empty once in 400 times.
 FEWEST_FOR_FLOOR = 30
 # The level and the reach may be off by this share and by so many of their sampling errors, in quadrature.
@@ -109,13 +112,27 @@ def lost_time(analysis: Analysis, gated_gps: Mapping[str, np.ndarray]) -> Check:
     )
 
 
-def bank_coverage(fitting_factors: np.ndarray, min_match: float) -> Check:
-    title, count = "The bank covers its region", len(fitting_factors)
+def bank_coverage(fitting_factors: np.ndarray, bank: BankSettings) -> Check:
+    min_match, title, count = bank.min_match, "The bank covers its region", len(fitting_factors)
     if not count:
         return Check.not_made(title, "data", "no fitting factor was measured")
     below, worst = int(np.sum(fitting_factors < min_match)), fitting_factors.min()
     finding = f"{count - below} of {count} random signals match above {min_match:g}; the worst is {worst:.3f}."
-    return Check(title, "data", bool(bdtrc(below - 1, count, UNCOVERED_SHARE) >= 0.05), finding)
+    passed = bool(bdtrc(below - 1, count, UNCOVERED_SHARE) >= 0.05)
+    mend = " It suits the model noise; bank.noise=measured places one for this burst's." * (bank.noise == "model")
+    return Check(title, "data", passed, finding + mend * (not passed))
+
+
+def short_path_agrees(compared: Mapping[str, float]) -> Check:
+    """``compared`` is a `short_path_check`. A step at the very threshold may be found by one path alone."""
+    apart = compared["steps"] - compared["found_by_both"]
+    finding = (
+        f"Of {counted(int(compared['steps']), 'distance step')} that took both, {compared['found_by_both']} are found "
+        f"by both, and the short path's statistic is {compared['ratio']:.1%} of the full one's."
+    )
+    is_alike = abs(compared["ratio"] - 1) <= SHORT_PATH_ERROR or not compared["found_by_both"]
+    passed = is_alike and bdtrc(apart - 1, compared["steps"], SHORT_PATH_APART) >= WARNING_PROBABILITY
+    return Check("The injections' short path agrees with the full one", "injections", bool(passed), finding)
 
 
 def describe_precession(checked: Mapping[str, np.ndarray]) -> str:
@@ -134,11 +151,22 @@ def describe_precession(checked: Mapping[str, np.ndarray]) -> str:
     return f"Of {len(matches)} precessing NSBH signals within 30° of face-on, {shares(matches)}{rest}"
 
 
-def enough_trials(trials: int, result: Mapping[str, Any] | None = None, lone_trials: int = 0) -> Check:
+def enough_trials(
+    trials: int, result: Mapping[str, Any] | None = None, lone_trials: int = 0, has_more: bool = False
+) -> Check:
     """``lone_trials`` are those of one detector, if it can make an event by itself.
 
     An event whose p-value is an upper limit has met the smallest that it can, and the page must give no other.
+    ``has_more`` is for a staged run that has not reached the end of its data.
     """
+    if has_more:
+        precisely = f"the event's p-value is known to {PRECISION:.0%}"
+        rest = (
+            f"are enough, since {precisely}"
+            if result
+            else f"serve the review; once the box is open, more are searched until {precisely}"
+        )
+        return Check("There are enough trials", "background", True, f"The {trials:,} trials nearest the burst {rest}.")
     reach = f"{counted(trials, 'trial')} {'reaches' if trials == 1 else 'reach'} a p-value of"
     if not trials:
         reach = "There are none, so no p-value."

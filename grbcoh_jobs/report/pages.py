@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from grbcoh_jobs.background.depth import lone_trials
 from grbcoh_jobs.background.tail_fit import CLASS_EDGES_S
 from grbcoh_jobs.background.verdict import SIGNIFICANT, limits_of, with_verdict
 from grbcoh_jobs.bank.region import holds_masses, spin_limit
@@ -126,15 +127,22 @@ class Report:
         return {"sentences": rank.explanation(event, background), "plot": rank.terms_plot(event, background)}
 
     def _index_page(self) -> Context:
-        lone_trials = self._summary["trials"]["zero_lag"] * self._analysis.settings.search.ranks_by_odds
+        analysis, stages = self._analysis, self._summary["stages"]
+        lone = (
+            round(lone_trials(self._background["sources"][:, 0], bool(stages))) * analysis.settings.search.ranks_by_odds
+        )
         made = [
             checks.zero_lag_against_slides(self._background),
             checks.no_stretch_dominates(self._analysis, self._background),
             checks.loud_injections(self._recovered),
             checks.lost_time(self._analysis, self._off_source_gated_gps()),
-            checks.bank_coverage(self._bank_check["fitting_factor"], self._analysis.settings.bank.min_match),
-            checks.enough_trials(self._summary["trials"]["total"], self._result, lone_trials),
+            checks.bank_coverage(self._bank_check["fitting_factor"], analysis.settings.bank),
+            checks.enough_trials(
+                self._summary["trials"]["total"], self._result, lone, stages and stages < len(analysis.stages)
+            ),
         ]
+        if compared := (self._result or self._sensitivity).get("short_path"):
+            made.append(checks.short_path_agrees(compared))
         if self._summary["floor"]:
             made.append(checks.floor_is_low(self._summary))
         if self._result and self._result["on_source_noise"]:

@@ -35,8 +35,9 @@ def plan(folder, *words):
 
 def run_here(folder, skip=PAGES, only=None):
     with chdir(folder):
-        for node in RunFolder.open(Path()).unfinished_nodes():
-            if node.kind in only if only else node.kind not in skip:
+        for node in (run := RunFolder.open(Path())).unfinished_nodes():
+            is_needed = not node.only_if or run.deepens_at(node.only_if)
+            if is_needed and (node.kind in only if only else node.kind not in skip):
                 assert job_cli.main(node.arguments) == 0
     return Path(folder)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from grbcoh.planner.cost import stage_time_s
+from grbcoh.planner.cost import Workload, stage_time_s
 from grbcoh_jobs.background.slides import slide_offsets, trial_starts_gps, usable_trials
 from grbcoh_jobs.kernels import C
 from grbcoh_jobs.settings import Ifo, Settings, SlideSettings
@@ -26,7 +26,8 @@ REVIEW_STAGES = 2
 NEAR_AFTER_S = 29
 # It has this many trials for the tails' fits and the injections, and is no shorter than a good spectrum needs.
 FITTED_TRIALS, LEAST_NEAR_S = 4 * C.TILE, 1536
-JOB_S = 90
+# A job takes up to about this long, unless the chunks are too few. Those of the first stage keep an alert waiting.
+JOB_S, FIRST_JOB_S = 120, 60
 
 
 def _runs(trials: np.ndarray) -> tuple[tuple[int, int], ...]:
@@ -84,12 +85,14 @@ def lay_out_stages(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings, 
     return Depth(stages=stages, fixed=fixed, short=fixed, near_gps=near_gps, fitted_trials=_runs(fitted))
 
 
-def in_jobs(analysis: Analysis, templates: int) -> Depth:
+def in_jobs(analysis: Analysis, load: Workload) -> Depth:
     """With each stage in parts that last minutes, and have equal numbers of the bank's chunks if they can."""
     assert analysis.depth
     chunks, stages = analysis.settings.bank.chunks, []
     for stage in analysis.depth.stages:
-        wanted = min(max(round(stage_time_s(analysis, stage, templates) / JOB_S + 0.3), 1), chunks, FAN_IN)
+        wanted = min(
+            max(math.ceil(stage_time_s(analysis, load, stage) / (JOB_S if stages else FIRST_JOB_S)), 1), chunks, FAN_IN
+        )
         stages.append(stage.model_copy(update={"parts": math.ceil(chunks / math.ceil(chunks / wanted))}))
     return analysis.depth.model_copy(update={"stages": tuple(stages)})
 

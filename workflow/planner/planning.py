@@ -18,7 +18,7 @@ from grbcoh.data.gated_vetoes import describe_gated_vetoes, with_gated_vetoes
 from grbcoh.planner import depth as depths
 from grbcoh.planner import span as spans
 from grbcoh.planner.caching import cache_entry
-from grbcoh.planner.cost import bank_size
+from grbcoh.planner.cost import Workload
 from grbcoh.planner.localisation import SkyPatch, sky_patch
 from grbcoh.planner.reach import Outlook
 from grbcoh.reading import limits
@@ -320,5 +320,5 @@ def make_plan(
         {"cache_entry": cache_entry(analysis, user_bank)} if settings.bank.noise == "model" else {}
     )
     if depth:
-        changes["depth"] = depths.in_jobs(analysis, bank_size(analysis, patch.grid.points, user_bank))
+        changes["depth"] = depths.in_jobs(analysis, Workload.of(analysis, patch, user_bank))
     return Plan(analysis, patch, user_bank).changed(**changes)

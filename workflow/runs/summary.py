@@ -5,18 +5,22 @@ from __future__ import annotations
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from grbcoh.backends.condor import submit_command
-from grbcoh.planner.cost import estimate_cost
+from grbcoh.planner.cost import Cost, estimate_cost
 from grbcoh.planner.reach import describe_reach
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.runs.site_advice import before_submitting, site_advice
 from grbcoh.runs.volume import describe_volume, uses_file_transfer
-from grbcoh_jobs.background.slides import trial_counts
+from grbcoh_jobs.background.depth import lone_trials
+from grbcoh_jobs.background.slides import trial_counts, trials_of
+from grbcoh_jobs.background.stopping import PRECISION
 from grbcoh_jobs.background.verdict import CANDIDATE, limits_of, why_no_limits
 from grbcoh_jobs.injections.cosmology import describe_cosmology
+from grbcoh_jobs.nodes.model_noise import model_curve
 from grbcoh_jobs.report.source_wording import source_lines
 from grbcoh_jobs.report.wording import (
     counted,
@@ -32,7 +36,7 @@ from grbcoh_jobs.strain.observing_runs import run_at
 if TYPE_CHECKING:
     from grbcoh.planner.planning import Plan
     from grbcoh_jobs.settings import InjectionSettings, SearchSettings, Settings
-    from grbcoh_jobs.store.analysis import Timeline
+    from grbcoh_jobs.store.analysis import Analysis, Depth, Timeline
 
 
 def _table(rows: dict[str, str]) -> list[str]:
@@ -62,6 +66,14 @@ def submission(run: RunFolder, folder_as_given: Path) -> list[str]:
 
 
 def _describe_bank(plan: Plan) -> str:
+    if not (entry := plan.analysis.cache_entry):
+        return ("to be placed: " if plan.user_bank is None else "") + _describe_templates(plan)
+    state = "from the cache" if entry.is_ready else "to be prepared, and kept for later bursts"
+    noise = f"it suits the model noise of {model_curve(plan.analysis)[1]}, and is checked in this burst's"
+    return f"{_describe_templates(plan)};\n{state}, in {entry.folder}; {noise}"
+
+
+def _describe_templates(plan: Plan) -> str:
     bank = plan.analysis.settings.bank
     if plan.user_bank is None:
         text = f"{bank.mass1_min:g}-{bank.mass1_max:g} and {bank.mass2_min:g}-{bank.mass2_max:g} solar masses"
@@ -69,7 +81,7 @@ def _describe_bank(plan: Plan) -> str:
             text += f", spins to {bank.ns_spin_max:g} and {bank.bh_spin_max:g}"
         text += ", precessing where aligned templates fall short" * bank.places_cones
         text += ", EM-bright only" * bank.em_bright
-        return f"to be placed: {text}, match {bank.min_match:g}"
+        return f"{text}, match {bank.min_match:g}"
     waveforms = Counter(name.decode() for name in plan.user_bank["approximant"].tolist())
     return "yours: " + ", ".join(f"{count:,} {name}" for name, count in waveforms.items())
 
@@ -107,12 +119,15 @@ def _describe_ranking(settings: Settings) -> str:
     return f"odds of a signal, expecting {', '.join([*kinds, flat])}; one detector can make an event"
 
 
-def _describe_depth(trials: dict[str, int], search: SearchSettings) -> str:
-    if not trials["total"]:
+def _describe_depth(analysis: Analysis, trials: int) -> str:
+    if not trials:
         return "none: there are no trials"
-    text = f"smallest reachable {1 / trials['total']:.2g}"
-    if search.ranks_by_odds and 0 < trials["zero_lag"] < trials["total"]:
-        text += f"; about {1 / trials['zero_lag']:.2g} for an event that one detector alone hears"
+    text, lone = (
+        f"smallest reachable {1 / trials:.2g}",
+        lone_trials(trials_of(analysis).sources[:, 0], bool(analysis.depth)),
+    )
+    if analysis.settings.search.ranks_by_odds and lone < trials:
+        text += f"; about {1 / lone:.2g} for an event that one detector alone hears"
     return text
 
 
@@ -120,20 +135,47 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h" if seconds >= 5400 else f"{max(seconds / 60, 1):.0f} min"
 
 
-def _describe_cost(plan: Plan) -> str:
-    cost = estimate_cost(plan)
-    text = f"about {_duration(cost.preparation_s)} to prepare, {_duration(cost.background_s)} for the background"
+def _describe_cost(cost: Cost, depth: Depth | None) -> str:
+    text = f"about {_duration(cost.preparation_s + cost.placing_s)} to prepare"
+    text += f", {_duration(cost.background_s)} for the background"
     text += f" and {_duration(cost.injections_s)} for injections" if cost.injections_s else ""
     if _duration(cost.packed_background_s) != _duration(cost.background_s):
         text += ";\n--slides-per-job all, or `grbcoh run`, brings the background down to "
         text += _duration(cost.packed_background_s)
+    if deeper_s := sum(cost.stages_s[depth.fixed :] if depth else ()):
+        text += f";\nup to {_duration(deeper_s)} more if the event needs every stage"
     return text
 
 
+def _stage_rows(run: RunFolder, depth: Depth, cost: Cost) -> dict[str, str]:
+    analysis, totals = run.analysis, [f"{each:,}" for each in accumulate(stage.trial_count for stage in depth.stages)]
+    trials = f"{totals[0]} nearest the burst" + f", then {', '.join(totals[1:])} in all" * (len(totals) > 1)
+    if depth.fixed < len(totals):
+        first = (
+            "the first" if run.box_opened_utc else f"{totals[depth.fixed - 1]} with the box closed; once it is open,"
+        )
+        trials += (
+            f";\n{first + ', and' * bool(run.box_opened_utc)} more only until the p-value is known to {PRECISION:.0%}"
+        )
+    wait_s = depth.near_gps[1] - analysis.trigger.gps
+    work_s = cost.placing_s + cost.preparation_s + cost.stages_s[0]
+    first = f"needs strain until {max(round(wait_s), 0)} s after the burst"
+    first += f", and then about {_duration(work_s / 2)} on two cores"
+    return {"trials": trials, "first result": first}
+
+
+def _slide_rows(analysis: Analysis, trials: dict[str, int]) -> dict[str, str]:
+    slides = analysis.settings.slides
+    return {
+        "slides": f"{slides.short} short in each of {slides.long} long and the unslid",
+        "trials": "{zero_lag:,} at zero lag, {short_slides:,} with short slides, {total:,} in all".format(**trials),
+    }
+
+
 def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
-    analysis = run.analysis
+    analysis, cost = run.analysis, estimate_cost(plan)
     trigger, timeline, settings = analysis.trigger, analysis.timeline, analysis.settings
-    trials, kinds = trial_counts(analysis), Counter(node.kind for node in run.graph.nodes)
+    trials, kinds = trial_counts(analysis), Counter(node.kind for node in run.graph.nodes if not node.only_if)
     rows = {
         "burst": f"GPS {trigger.gps:.3f}, RA {trigger.ra_deg:.3f}, Dec {trigger.dec_deg:.3f}",
         "detectors": " ".join(analysis.ifos),
@@ -155,13 +197,15 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         "floor": _describe_floor(settings.search),
         "sky": f"{counted(analysis.sky_points, 'point')} for {analysis.sky_description}",
         "bank": _describe_bank(plan),
-        "slides": f"{settings.slides.short} short in each of {settings.slides.long} long and the unslid",
-        "trials": "{zero_lag:,} at zero lag, {short_slides:,} with short slides, {total:,} in all".format(**trials),
-        "p-value": _describe_depth(trials, settings.search),
+        **(_stage_rows(run, analysis.depth, cost) if analysis.depth else _slide_rows(analysis, trials)),
+        "p-value": _describe_depth(analysis, trials["total"]),
         "injections": _describe_injections(settings.injections),
         "reach": describe_reach(analysis.expected_reach_mpc, analysis.simulated_run or run_at(trigger.gps)),
-        "nodes": f"{kinds.total():,}: " + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
-        "CPU time": _describe_cost(plan),
+        "nodes": f"{kinds.total():,}: "
+        + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
+        + f"; and {len(run.graph.nodes) - kinds.total()} that run only if needed"
+        * (len(run.graph.nodes) > kinds.total()),
+        "CPU time": _describe_cost(cost, analysis.depth),
         **({"transfer": describe_volume([run])} if uses_file_transfer(run) else {}),
         "site": run.site.description or "your own",
         "box": "opens when the run ends" if run.box_opened_utc else "closed until `grbcoh open-box`",

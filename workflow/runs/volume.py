@@ -10,12 +10,15 @@ from grbcoh.backends.condor import carried_kinds, urls_of_files
 from grbcoh.planner.cost import bank_size
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh_jobs.background.slides import trial_counts
+from grbcoh_jobs.background.tail_fit import THINNING
 from grbcoh_jobs.search.triggers import trigger_dtype
 from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.analysis import Analysis
 
 SAMPLE_MB, DEFLATED_SHARE = 4e-6, 0.88
 TEMPLATE_MB, EMPTY_TRIAL_MB, SPECTRUM_MB, OTHER_FILE_MB = 85e-6, 3e-6, 0.27, 0.02
+# A template takes this many times the space with its gains and phases against its reference.
+GROUPED_FACTOR = 6.2
 # The share of trials that have a trigger, with the paper's thresholds; and the chunks in which such a trial has one.
 FILLED_WITHOUT_FLOOR, CHUNKS_FILLED = 0.2, 1.5
 
@@ -34,12 +37,15 @@ def _sizes_mb(run: RunFolder) -> dict[str, float]:
     analysis, chunks = run.analysis, run.analysis.settings.bank.chunks
     own_bank = run.files.read_arrays(paths.USER_BANK)["templates"] if analysis.bank_file == paths.USER_BANK else None
     bank_mb = TEMPLATE_MB * bank_size(analysis, run.files.read_arrays(paths.SKY)["points"], own_bank)
-    sizes = {analysis.bank_file: bank_mb} | dict.fromkeys(map(paths.bank_chunk, range(chunks)), bank_mb / chunks)
+    grouped_mb = bank_mb * (GROUPED_FACTOR if analysis.cache_entry else 1)
+    sizes = {analysis.bank_file: bank_mb} | dict.fromkeys(map(paths.bank_chunk, range(chunks)), grouped_mb / chunks)
+    sizes |= {paths.BANK_SAMPLE: grouped_mb / THINNING, paths.TEMPLATE_PRIOR: bank_mb / TEMPLATE_MB * SAMPLE_MB}
     sizes |= {name: (run.path / name).stat().st_size / 1e6 for name in (paths.SKY, paths.ANALYSIS)}
     sizes |= {file.path: file.size_mb for file in analysis.strain_files}
     timeline, rate_hz = analysis.timeline, analysis.settings.search.sample_rate_hz
-    strain_mb = SAMPLE_MB * rate_hz * timeline.span_s
+    strain_mb = SAMPLE_MB * rate_hz * analysis.near_timeline.span_s
     for ifo in analysis.ifos:
+        sizes[paths.whitened(paths.far(ifo))] = SAMPLE_MB * rate_hz * timeline.span_s * DEFLATED_SHARE
         sizes[paths.conditioned(ifo)] = strain_mb * (1 if analysis.whitened_apart else 2)
         sizes |= {paths.whitened(ifo): strain_mb * DEFLATED_SHARE, paths.spectrum(ifo): SPECTRUM_MB}
     return sizes | _trial_sizes_mb(analysis)
@@ -49,6 +55,15 @@ def _trial_sizes_mb(analysis: Analysis) -> dict[str, float]:
     slides, chunks = range(analysis.settings.slides.long + 1), analysis.settings.bank.chunks
     empty_share = analysis.settings.search.empty_trial_share or 1 - FILLED_WITHOUT_FLOOR
     trial_mb = (1 - empty_share) * trigger_dtype(len(analysis.ifos)).itemsize / 1e6 + EMPTY_TRIAL_MB
+    if analysis.depth:
+        sizes = {
+            paths.stage_triggers(number): stage.trial_count * trial_mb for number, stage in analysis.stages.items()
+        }
+        sizes[paths.BACKGROUND_TRIALS] = sum([*sizes.values()][: analysis.depth.fixed])
+        for number, stage in analysis.stages.items():
+            part_mb = stage.trial_count * trial_mb * min(CHUNKS_FILLED / stage.parts, 1)
+            sizes |= {paths.stage_part(number, part): part_mb for part in range(stage.parts)}
+        return sizes
     all_mb = trial_counts(analysis)["total"] * trial_mb
     chunk_mb = all_mb / len(slides) * min(CHUNKS_FILLED / chunks, 1)
     sizes = {paths.triggers(slide, chunk): chunk_mb for slide in slides for chunk in range(chunks)}
@@ -62,10 +77,10 @@ def uses_file_transfer(run: RunFolder) -> bool:
 
 
 def estimate_volume(run: RunFolder) -> Volume:
-    """Without retries and evictions, which fetch the inputs again, and without an image that workers fetch."""
+    """Without retries and evictions, stages that few events need, and an image that workers fetch."""
     sizes_mb, urls, image = _sizes_mb(run), urls_of_files(run.analysis, run.site), Path(run.site.container_image)
     kinds = carried_kinds(run.graph, run.analysis, run.site)
-    carried = [node for node in run.graph.nodes if node.kind in kinds]
+    carried = [node for node in run.graph.nodes if node.kind in kinds and not node.only_if]
     inputs = [name for node in carried for name in {paths.ANALYSIS, *node.inputs}]
 
     def total_mb(names: Iterable[str]) -> float:

@@ -56,14 +56,23 @@ def delay_tiers(sky: SkyTables, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]
     return lags, np.array(steps, np.float32) * np.float32(tuning.partners_share if lags.shape[1] > 2 else 1)
 
 
-@lru_cache(maxsize=4)
-def weak_detectors(sky: SkyTables, tuning: Tuning) -> list[int]:
-    """None unless two others are left, so that a signal is still seeded where a gate takes one of those."""
-    squares = (np.abs(sky.points.response) * sky.typical_sigma) ** 2
-    volumes = sky.points.probabilities * squares.sum(axis=1) ** 1.5
+def weak_among(weights: np.ndarray, probabilities: np.ndarray, tuning: Tuning) -> list[int]:
+    """The detectors that need no scan, for their ``weights`` (direction, detector) and the directions' probabilities.
+
+    None unless two others are left, so that a signal is still seeded where a gate takes one of those.
+    """
+    squares = np.abs(weights) ** 2
+    volumes = probabilities * squares.sum(axis=1) ** 1.5
     matters = volumes @ (squares > tuning.weak_power_share * squares.sum(axis=1, keepdims=True)) / volumes.sum()
     weak = np.flatnonzero(matters <= tuning.weak_volume_share).tolist()
-    return weak if sky.is_circular and len(matters) - len(weak) >= 2 else []
+    return weak if len(matters) - len(weak) >= 2 else []
+
+
+@lru_cache(maxsize=4)
+def weak_detectors(sky: SkyTables, tuning: Tuning) -> list[int]:
+    return (
+        weak_among(sky.points.response * sky.typical_sigma, sky.points.probabilities, tuning) if sky.is_circular else []
+    )
 
 
 def pattern_weights(
