@@ -14,7 +14,7 @@ from benchmarks.validate import settings
 from grbcoh_jobs.bank.region import holds_masses
 from grbcoh_jobs.bank.remnant import bright_templates
 from grbcoh_jobs.injections.efficiency import scan_exclusion
-from grbcoh_jobs.injections.recovery import window_around
+from grbcoh_jobs.injections.excerpts import window_around
 from grbcoh_jobs.injections.sources import Source
 from grbcoh_jobs.nodes.inject import injection_search, off_and_on_source_scanners, source_tools
 from grbcoh_jobs.products import Run
@@ -50,15 +50,16 @@ def scan_errors(run: Run, set_name: str, count: int | None) -> str:
 
 
 def shortlist_loss(run: Run, set_name: str, count: int) -> str:
-    """Signals at the threshold, with their shortlist and with all the templates that an injection tries."""
+    """Signals at the threshold, with their shortlist and with all the templates near their chirp mass."""
     search, found = injection_search(run), []
     tools = source_tools(run, search, set_name)
     for injection in run.files.read_arrays(paths.drawn_injections(set_name, 0))["injections"][:count]:
         source = Source(tools.matched(tools.make_signal(injection)), tools)
         matched, amplitude = source.at(source.distance_mpc(FOUND_SNR))
-        noise = search.excerpts.whitened(run.off_source_series("strain", *matched.signal.span_gps))
-        data = search.excerpts.conditioned(noise, matched.signal, amplitude)[0], window_around(matched.signal)
-        banks = matched.shortlist, matched.signal.templates
+        signal = search.excerpts.lengthened(matched.signal, search.near(injection).templates)
+        noise = search.excerpts.whitened(run.off_source_series("strain", *signal.span_gps))
+        data = search.excerpts.conditioned(noise, signal, amplitude)[0], window_around(signal)
+        banks = search.bank.only(matched.shortlist), search.near(injection)
         found.append([search.search.run(*data, bank).loudest["reweighted_snr"][0] for bank in banks])
     short, whole = np.transpose(found)
     return (

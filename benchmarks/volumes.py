@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -23,7 +23,6 @@ from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.injections.cosmology import redshifted
 from grbcoh_jobs.injections.excerpts import Matched, window_around
 from grbcoh_jobs.injections.population import draw_binaries, inspiral_snrs, is_bright, with_redshift_mpc
-from grbcoh_jobs.injections.recovery import templates_near
 from grbcoh_jobs.nodes.inject import injection_search
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import Bank, CoherentSearch
@@ -250,10 +249,7 @@ class Injector:
         injections, approximant = draw(run, name, count)
         for index, injection in enumerate(injections):
             signal = self._first.signal(injection, approximant)
-            matched = {
-                each: each.matched(replace(signal, templates=templates_near(injection, each.templates)))
-                for each in set(self._matching.values())
-            }
+            matched = {each: each.matched(signal) for each in set(self._matching.values())}
             noise = self._first.excerpts.whitened(run.off_source_series("strain", *signal.span_gps))
             snrs.append(signal.optimal_snr)
             fitting_factors.append([self._fitting_factor(each, matched[self._matching[each]]) for each in self._runs])

@@ -101,10 +101,13 @@ class InjectionSearch:
             order[(gaps[order] <= _near_width(mass)) | (np.cumsum(sizes[order]) - sizes[order] < FEWEST_TEMPLATES)]
         )
 
+    def near(self, injection: np.void) -> GroupedBank:
+        return GroupedBank([self.bank.groups[index] for index in self._near_groups(injection)])
+
     def matched(self, signal: Signal) -> Matched:
         """With the near templates that match it best, in the detector that hears it loudest; best first."""
-        near = GroupedBank([self.bank.groups[index] for index in self._near_groups(signal.injection)])
         detector, window = int(np.argmax(signal.optimal_snr)), window_around(signal, detectors=1)
+        near = self.near(signal.injection)
         shortlist = self._matchers[detector].best(signal.whitened[detector], window, near, SHORTLIST)
         return Matched(signal.between(*self.excerpts.span_gps(signal.injection["gps"], shortlist)), shortlist)
 

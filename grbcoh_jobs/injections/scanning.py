@@ -61,9 +61,9 @@ def scan_steps(
         take([snr], steps[last] >= LOUD_STATISTIC)
         if snr >= SATURATING_SNR and steps[snr] < SATURATED_GAIN * steps[last]:
             break
-    for snr in OUTWARD_SNRS:
+    for quieter in OUTWARD_SNRS:
         if steps[min(steps)]:
-            take([snr])
+            take([quieter])
     while room := DISTANCE_STEPS - len(steps):
         pairs = (pair for pair in pairwise(sorted(steps)) if pair[1] > EDGE_RATIO * pair[0])
         if not (edge := next((pair for pair in pairs if bool(steps[pair[0]]) != bool(steps[pair[1]])), None)):

@@ -46,7 +46,8 @@ def main(run: Run, ifo: Ifo) -> None:
     is_usable = usable_trials(timeline, [ifo])[0] & near_trials(analysis)
     loudest, holes = np.zeros((tail_fit.CLASSES, timeline.trials)), list[Hole]()
     for runs in _passes(analysis):
-        trials = np.intersect1d(np.concatenate([*runs]), np.flatnonzero(is_usable)).astype(int)
+        if not len(trials := np.intersect1d(np.concatenate([*runs]), np.flatnonzero(is_usable)).astype(int)):
+            continue
         stretches = run.off_source_stretches(runs, trials[:, None], [ifo])
         holes += [hole for (series,) in stretches.whitened for hole in series.weighting.holes]
         for of_class, bank in zip(loudest, by_class, strict=True):

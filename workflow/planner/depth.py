@@ -88,7 +88,7 @@ def lay_out_stages(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings, 
 def in_jobs(analysis: Analysis, load: Workload) -> Depth:
     """With each stage in parts that last minutes, and have equal numbers of the bank's chunks if they can."""
     assert analysis.depth
-    chunks, stages = analysis.settings.bank.chunks, []
+    chunks, stages = analysis.settings.bank.chunks, list[Stage]()
     for stage in analysis.depth.stages:
         wanted = min(
             max(math.ceil(stage_time_s(analysis, load, stage) / (JOB_S if stages else FIRST_JOB_S)), 1), chunks, FAN_IN

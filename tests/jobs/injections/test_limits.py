@@ -32,12 +32,13 @@ NO_ERRORS = InjectionSettings(amplitude_error=0, phase_error_deg=0, waveform_err
 def toy_scans(count, rng, lost_above=np.inf):
     """The statistic is the SNR plus unit noise, and is cut below 6. The SNR at 1 Mpc is 200, give or take 15%."""
     scans = np.zeros(count, DISTANCE_SCAN)
+    scans["gps"], scans["is_sample"] = 1, True
     for row, (loudness, noise) in enumerate(
         zip(200 * rng.lognormal(0, 0.15, count), rng.normal(size=count), strict=True)
     ):
-        steps = scan_steps(lambda snr, _, noise=noise: (snr + noise) * (6 <= snr + noise <= lost_above))
+        steps = scan_steps(lambda snrs, _, noise=noise: [s * (6 <= s <= lost_above) for s in np.add(snrs, noise)])
         snrs = np.pad(sorted(steps, reverse=True), (0, DISTANCE_STEPS - len(steps)), mode="edge")
-        scans[row] = 1, loudness / snrs, [steps[snr] for snr in snrs]
+        scans["distance_mpc"][row], scans["statistic"][row] = loudness / snrs, [steps[snr] for snr in snrs]
     return scans
 
 

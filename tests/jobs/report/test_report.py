@@ -17,6 +17,7 @@ from grbcoh.runs.run_folder import RunFolder, record_opening
 from grbcoh_jobs.injections.recovery import recovery_dtype
 from grbcoh_jobs.report import checks
 from grbcoh_jobs.search.follow_up import MAP_TIMES_S, SNR_TIMES_S
+from grbcoh_jobs.settings import BankSettings
 from grbcoh_jobs.store import paths
 from support import ROOT
 from support.glitchy_scenes import make_louder, noise_burst
@@ -58,7 +59,8 @@ def test_each_check_passes_and_warns():
     assert checks.loud_injections(recovered).passed
     recovered["trigger"]["cut"][0] = 2
     assert not checks.loud_injections(recovered).passed
-    assert [checks.bank_coverage(np.repeat([0.9, 0.99], [bad, 200]), 0.97).passed for bad in (2, 9)] == [True, False]
+    coverage = [checks.bank_coverage(np.repeat([0.9, 0.99], [bad, 200]), BankSettings()) for bad in (2, 9)]
+    assert [check.passed for check in coverage] == [True, False]
     assert [checks.enough_trials(count).passed for count in (5000, 50, 0)] == [True, False, False]
 
 

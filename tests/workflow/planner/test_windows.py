@@ -70,5 +70,5 @@ def test_a_scan_does_not_look_beyond_its_trial(tmp_path):
     analysis = Run.open(plan(tmp_path / "run", *BURST, *windowed(0.5, 0.5))).analysis
     excerpts, first_gps = Excerpts(analysis, None, []), analysis.timeline.on_source_start_gps
     for merger_s, start_s in (0.02, 0), (0.4, 0.15), (0.99, 0.5), (-3.01, -3.5):
-        signal = Signal({"gps": first_gps + merger_s}, None, [], [TimeSeries(np.zeros(2048), 0, 2048)], None)
+        signal = Signal({"gps": first_gps + merger_s}, [], [TimeSeries(np.zeros(2048), 0, 2048)], None, None)
         assert excerpts.window_in_trial(signal).start_gps - first_gps == pytest.approx(start_s, abs=1e-3)

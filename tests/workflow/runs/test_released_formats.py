@@ -171,7 +171,7 @@ def released(tmp_path_factory):
     for run in (Run.open(path.parent) for path in folder.glob("*/work")):
         spectra = {path: path.read_bytes() for path in (run.files.folder / "work/strain").iterdir()}
         for ifo in run.analysis.ifos:
-            condition.main(run, ifo)
+            condition.main(run, ifo, far=False)
         for path, content in spectra.items():
             path.write_bytes(content)
     return folder
