@@ -22,6 +22,7 @@ from support import losses
 CASES = {
     "aligned": losses.CASES,
     "odds": {name: case for name, case in losses.ODDS_CASES.items() if case.binaries and not case.gate_s},
+    "weak": {name: case for name, case in losses.ODDS_CASES.items() if "weak" in name},
     "gated": {name: case for name, case in losses.ODDS_CASES.items() if case.gate_s},
     "precessing": {name: case for name, case in losses.ODDS_CASES.items() if not case.binaries},
 }

@@ -70,6 +70,7 @@ ODDS_CASES = {
     "O3, a wide patch": Case("O3", HLV, NSBH, ODDS_FLOOR, radius_deg=30, is_peaked=True),
     "O4, L1 V1, BNS": Case("O4", ("L1", "V1"), BNS, ODDS_FLOOR, radius_deg=30, approximant="TaylorF2", is_peaked=True),
     "joined real noise, a wide patch": Case("real", ("H1", "L1"), NSBH, ODDS_FLOOR, radius_deg=30, is_peaked=True),
+    "O2, a weak Virgo": Case("O2", HLV, NSBH, ODDS_FLOOR, radius_deg=8),
     "O3, gated": Case("O3", ("H1", "L1"), NSBH, ODDS_FLOOR, radius_deg=8, gate_s=1),
     "O3, precessing": Case("O3", HLV, None, ODDS_FLOOR, radius_deg=8),
 }

@@ -16,7 +16,7 @@ from grbcoh_jobs.strain.series import STRAIN_UNIT
 
 # The nodes that only pages and alerts need.
 PAGES = ("report", "follow_up", "verify", "preliminary", "alert")
-PATIENCE_S = 600
+PATIENCE_S, STAGED_GPS = 600, 1245000000
 
 
 def settings(**values):
@@ -101,6 +101,18 @@ def tiny_run(tmp_path, span_s=400):
     return ["--grb", "100928A", "--bank", bank, *ONE_SEARCH, "--long-slides", 2, "--injections", 0, *low]
 
 
+def staged_run(tmp_path, signal_snr=0):
+    """Arguments for the `advanced` preset with a few short templates, of which one matches the signal."""
+    bank = write_bank(tmp_path / "staged-bank.hdf", [5.9, 6, 6.1, 8, 9, 10], [2.5, 2.5, 2.5, 2, 1.8, 1.5])
+    burst = "--preset", "advanced", "--time", STAGED_GPS, "--ra", 0, "--dec", 0, "--ifos", "H1", "L1"
+    small = "--bank", bank, "--bank-chunks", 2, "--injections", 0, *NO_POSTERIOR
+    check = settings(bank__verify_signals=10, bank__verify_precessing=0)
+    signal = settings(simulation__signal_snr=signal_snr, simulation__signal_mass1=6, simulation__signal_mass2=2.5)
+    return [*burst, *small, *check, *(signal if signal_snr else ())]
+
+
+# It fills most trials of a staged run.
+LOW_THRESHOLD = settings(search__coherent_threshold=4.5)
 # For bursts of any name: a placed bank of a few short templates, on a short span.
 QUICK = [
     *("--preset", "demo", "--ifos", "H1", "L1", "--injections", 0, "--long-slides", 0, "--bank-chunks", 1),

@@ -10,8 +10,9 @@ from grbcoh.planner.span import lay_out_trials
 from grbcoh.reading.config import changed
 from grbcoh_jobs.background.slides import slid_trials, slide_offsets, trial_starts_gps
 from grbcoh_jobs.bank.templates import make_bank
+from grbcoh_jobs.products import Run
 from grbcoh_jobs.settings import Settings
-from support.runs import NO_POSTERIOR, background, plan, read_json, run_here, settings, tiny_run
+from support.runs import NO_POSTERIOR, background, plan, read_json, run_here, settings, staged_run, tiny_run
 from support.scenes import GPS, HLV, Scene
 
 IFOS = ("H1", "L1", "V1", "K1", "G1")
@@ -29,6 +30,17 @@ def test_no_pair_repeats_an_offset_or_gets_zero(detectors):
 def test_three_detectors_get_every_slide_that_exists():
     assert [len(slide_offsets(size, 3)) for size in (21, 41, 42)] == [21, 41, 41]
     assert slide_offsets(21, 3)[:11].tolist() == [[0, n, 2 * n] for n in range(11)]
+
+
+def test_long_slides_of_a_long_span_stay_within_rings_that_memory_can_hold(tmp_path):
+    analysis = Run.open(plan(tmp_path / "run", *staged_run(tmp_path), *settings(data__span_s=52_640))).analysis
+    timeline = analysis.timeline
+    sources = slid_trials(timeline, analysis.ifos, analysis.settings.slides, [0, 1, 30]).sources
+    rings = np.searchsorted([ring.stop for ring in timeline.ring_trials], sources, "right")
+    assert np.all(rings == rings[:, :1])
+    assert timeline.rings > 9
+    assert max(map(len, timeline.ring_trials)) < 2 * 32 * 21
+    assert len(np.unique(sources[:, :2], axis=0)) == len(sources) > 0.97 * 33 * 52_640 / 6
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -13,7 +13,7 @@ from grbcoh.campaigns.planning import select_bursts
 from grbcoh.campaigns.population import binomial_test, relative_volumes, weighted_binomial_test
 from grbcoh.runs.run_folder import RunFolder, record_opening
 from grbcoh_jobs.report.rendering import csv_text
-from support.runs import QUICK, grbcoh, read_json, run_here, run_without_pictures, settings, write_bank
+from support.runs import LOW_THRESHOLD, QUICK, grbcoh, read_json, run_here, run_without_pictures, settings, write_bank
 
 
 def test_a_date_range_of_the_catalogue():
@@ -48,6 +48,26 @@ def test_closed_boxes_stay_closed_and_the_bank_is_shared(tmp_path, capsys):
     page = (folder / "report/index.html").read_text()
     assert "&lt;b&gt;nope" in page
     assert "<b>nope" not in page
+
+
+@pytest.mark.slow
+def test_staged_bursts_share_one_bank_and_each_goes_as_deep_as_it_needs(tmp_path):
+    (table := tmp_path / "bursts.csv").write_text("name,gps,ra,dec\na,1245000000,0,0\nb,1246000000,40,10")
+    region = settings(bank__mass1_min=9, bank__mass1_max=10, bank__mass2_min=2.4, bank__mass2_max=2.6)
+    small = settings(bank__bh_spin_max=0.1, bank__verify_signals=10, bank__verify_precessing=0, bank__chunks=1)
+    words = "--preset", "advanced", "--ifos", "H1", "L1", "--injections", 0, *region, *small, *LOW_THRESHOLD
+    folder = tmp_path / "all"
+    assert grbcoh("campaign", "--catalog", table, *words, "--open-box", "--out", folder) == 0
+    run_here(folder / "bank-1-O3", skip=())
+    for run in map(RunFolder.open, map(run_without_pictures, folder.glob("GRB*"))):
+        assert "bank" not in {node.kind for node in run.graph.nodes}
+        decisions = [read_json(run.path, path) for path in sorted(run.path.glob("results/stages/*"))]
+        assert [each["deepens"] for each in decisions] == [True] * (len(decisions) - 1) + [False]
+        assert read_json(run.path, "results/open-box.json")["trials"] == decisions[-1]["trials"] < 30_000
+        assert grbcoh("clean", run.path) == 0
+        assert not RunFolder.open(run.path).unfinished_nodes()
+    assert grbcoh("campaign", "--page", folder) == 0
+    assert read_json(folder, "results/population.json")["binomial_test"]["bursts"] == 2
 
 
 def test_a_bursts_warnings_reach_the_terminal_the_table_and_the_page(tmp_path, capsys):

@@ -8,20 +8,24 @@ import signal
 
 import pytest
 
+from grbcoh.backends.layout import DAGMAN_LOG
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.runs.status import run_status
 from grbcoh_jobs.store import paths
 from support.notices import voevent
 from support.pools import Workers
 from support.runs import (
+    LOW_THRESHOLD,
     MANY_SEARCHES,
     QUICK,
     assert_same_results,
+    background,
     grbcoh,
     plan,
     read_json,
     run_here,
     settings,
+    staged_run,
     tiny_run,
     wait_for,
 )
@@ -60,6 +64,45 @@ def test_the_odds_are_the_same_locally_and_with_file_transfer_only(pool, tmp_pat
     assert pool.wait(carried) == 0
     assert_same_results(carried, local)
     assert {"prior", "fit", "floor", "inject"} < read_json(carried, "inputs/provenance.json")["usage"].keys()
+
+
+def test_a_quiet_burst_stops_early_and_a_signal_deepens_also_after_a_kill(pool, tmp_path):
+    """The loud one's jobs cannot see its folder, and its DAGMan dies while the third stage waits to start."""
+    quiet_words, loud_words = [*staged_run(tmp_path), *LOW_THRESHOLD, "--open-box"], [*staged_run(tmp_path, 14)]
+    third = "search_stage3_part000"
+    quiet_workers = Workers(tmp_path / "quiet-workers", tmp_path / "quiet")
+    workers = Workers(tmp_path / "workers", tmp_path / "loud", **{third: ["stall"]})
+    quiet = plan(tmp_path / "quiet", *quiet_words, *quiet_workers.flags)
+    loud = plan(tmp_path / "loud", *loud_words, "--open-box", *workers.flags)
+    pool.submit(quiet)
+    pool.submit(loud)
+    wait_for(lambda: workers.starts(third), runs=2)
+    finished = {path: path.stat().st_mtime_ns for path in loud.glob("work/s[et][ae]*/**/*.h5")}
+    pool.run("condor_rm", re.findall(r"(?m)^000 \((\d+)", (loud / DAGMAN_LOG).read_text())[-1])
+    assert pool.wait(loud) != 0
+    pool.grbcoh("resubmit", loud)
+    assert pool.wait(quiet) == pool.wait(loud) == 0
+
+    assert finished == {path: path.stat().st_mtime_ns for path in finished}
+    assert read_json(quiet, paths.OPEN_BOX)["trials"] == 961
+    assert not quiet_workers.starts("search_stage2_part000")
+    assert run_status(RunFolder.open(quiet))["state"] == "finished"
+    assert read_json(loud, paths.OPEN_BOX)["p_value"] < 1e-5
+    for folder, words in (quiet, quiet_words), (loud, [*loud_words, "--open-box"]):
+        local = plan(tmp_path / f"{folder.name}-here", *words)
+        assert grbcoh("run", local, "-j", 1) == 0
+        assert_same_results(folder, local)
+        assert read_json(folder, paths.OPEN_BOX) | {"run_id": ""} == read_json(local, paths.OPEN_BOX) | {"run_id": ""}
+
+
+def test_opening_the_box_deepens_on_the_pool_that_ran_it(pool, tmp_path):
+    words = *staged_run(tmp_path, 14), *settings(data__span_s=900, slides__staged="true")
+    pool.submit(folder := plan(tmp_path / "run", *words))
+    assert pool.wait(folder) == 0
+    assert len(background(folder)["sources"]) == 4930
+    assert "verdict     significant" in pool.grbcoh("open-box", folder)
+    assert "DAG Node: search_stage3_part000" in (folder / "grbcoh.dag.nodes.log").read_text()
+    assert read_json(folder, paths.OPEN_BOX)["trials"] > 4930
 
 
 def test_failed_node_gives_a_rescue_dag_that_redoes_nothing(pool, tmp_path):
