@@ -84,7 +84,7 @@ bursts: install
 bench: install
 	$(BIN)/pip install --quiet mkl || echo "No MKL for this processor: PyCBC will use FFTW or NumPy."
 	$(BIN)/pip install --quiet matchedfilter==0.1.0a9
-	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.core --out runs/bench-core
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.bursts --out runs/bench-bursts
 	$(BIN)/python -m benchmarks.speed --out runs/bench
 	$(BIN)/python -m benchmarks.volume --out runs/bench-volume
 

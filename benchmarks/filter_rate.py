@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -33,11 +33,13 @@ def _least_time_s(work: Callable[[], object], repeats: int) -> float:
 def _ours(run: Run, templates: np.ndarray, threshold: float) -> float:
     """From whitened strain to tested triggers."""
     analysis, timeline = run.analysis, run.analysis.timeline
-    settings = analysis.settings.search.model_copy(update={"coherent_threshold": threshold})
+    settings = analysis.settings.search.model_copy(
+        update={"coherent_threshold": threshold, "ranking": "reweighted_snr"}
+    )
     network, count = Network.at(analysis.ifos[:1], analysis.trigger.gps), timeline.trials_with_data
     search = CoherentSearch(network, SkyGrid(run.sky_grid.points[:1]), run.whiteners[:1], templates[:10], settings)
     trials = Trials(timeline.first_trial_gps, timeline.trial_s, count, np.arange(count)[:, None])
-    whitened = run.off_source_whitened(timeline.start_gps, timeline.end_gps)[:1]
+    whitened = run.off_source_whitened(timeline.start_gps, timeline.end_gps, analysis.ifos[:1], far=True)
     return (
         len(templates) * count * timeline.trial_s / _least_time_s(partial(search.run, whitened, trials, templates), 2)
     )
@@ -69,8 +71,8 @@ def _peers(run: Run, templates: np.ndarray, threshold: float) -> tuple[float, fl
     return rates[0], rates[1]
 
 
-def filter_rates(run: Run, templates: np.ndarray) -> Iterator[str]:
-    yield "| threshold | grbcoh, all steps | matchedfilter's kernel | the same, gated |\n|---|---|---|---|"
-    for threshold in THRESHOLDS:
-        rates = _ours(run, templates, threshold), *_peers(run, templates, threshold)
-        yield f"| {threshold} | " + " | ".join(f"{rate:.2g}" for rate in rates) + " |"
+def filter_rates(run: Run, templates: np.ndarray) -> dict[str, dict[str, float]]:
+    """At each threshold: seconds of one detector's data, times templates, for each second of CPU."""
+    names = "grbcoh, all steps", "matchedfilter's kernel", "the same, gated"
+    rates = ((_ours(run, templates, each), *_peers(run, templates, each)) for each in THRESHOLDS)
+    return {str(each): dict(zip(names, found, strict=True)) for each, found in zip(THRESHOLDS, rates, strict=True)}

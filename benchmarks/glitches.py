@@ -8,7 +8,10 @@ from __future__ import annotations
 import argparse
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import h5py
@@ -16,6 +19,7 @@ import numpy as np
 
 from benchmarks import volumes
 from benchmarks.ranking import loudest_in_rows
+from benchmarks.resuming import kept_json
 from grbcoh_jobs.injections.excerpts import Signal
 from grbcoh_jobs.kernels import C
 from grbcoh_jobs.nodes.inject import injection_search
@@ -69,23 +73,32 @@ def loudest_events(run: Run, glitches: list[Glitch], with_signal: bool) -> Itera
     for first in range(0, len(glitches), C.TILE):
         batch = range(first, min(first + C.TILE, len(glitches)))
         events = search.search.run_together([(conditioned(index), window) for index in batch], search.bank).loudest
-        yield from zip(
-            events["statistic"].tolist(), np.abs(events["gps"] - injections["gps"][batch]) < 0.25, strict=True
-        )
+        is_own = np.abs(events["gps"] - injections["gps"][batch]) < 0.25
+        yield from zip(events["statistic"].tolist(), is_own.tolist(), strict=True)
+
+
+def _events(task: tuple[str, bool], case: Path, glitches: list[Glitch]) -> list[tuple[float, bool]]:
+    variant, with_signal = task
+    path = case / f"glitches-{variant}-{'with-signals' if with_signal else 'alone'}.json"
+    return [*kept_json(path, lambda: [*loudest_events(Run.open(case / variant), glitches, with_signal)])]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", type=Path, help="its folder")
     parser.add_argument("--samples", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--variants", nargs="+", default=["odds", "plain"])
+    parser.add_argument("--variants", nargs="+", default=["odds"])
+    parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()
     glitches = read_glitches(args.samples / "glitches.hdf5")
+    tasks = [*product(args.variants, (False, True))]
+    with ProcessPoolExecutor(args.jobs) as pool:
+        events = dict(zip(tasks, pool.map(partial(_events, case=args.case, glitches=glitches), tasks), strict=True))
     for variant in args.variants:
-        stored, run = np.load(args.case / f"{variant}.npz"), Run.open(args.case / variant)
+        stored = np.load(args.case / f"{variant}.npz")
         trials = loudest_in_rows(stored["rows"], stored["triggers"]["statistic"], len(stored["sources"]))
         threshold = np.quantile(trials, 1 - FALSE_ALARM_PROBABILITY)
-        alone, with_signal = (zip(glitches, loudest_events(run, glitches, each), strict=True) for each in (False, True))
+        alone, with_signal = (zip(glitches, events[variant, each], strict=True) for each in (False, True))
         above = Counter(glitch.kind for glitch, (statistic, _) in alone if statistic > threshold)
         lost = Counter(
             glitch.kind for glitch, (statistic, is_own) in with_signal if statistic <= threshold or not is_own

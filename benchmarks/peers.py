@@ -151,9 +151,15 @@ def coh_ptf_command(
 
 
 def pycbc_command(
-    bank: str, *, projection: str, short_slides: bool = False, sky_grid: str | None = None, fft: str | None = None
+    bank: str,
+    *,
+    projection: str,
+    short_slides: bool = False,
+    sky_grid: str | None = None,
+    fft: str | None = None,
+    as_advised: bool = False,
 ) -> list[object]:
-    """Writes ``pycbc.hdf``."""
+    """Writes ``pycbc.hdf``. ``as_advised``: at our rate, without the two tests that its maintainers advise against."""
     options: dict[str, object] = {"instruments": [*IFOS], "channel-name": [f"{ifo}:SIM" for ifo in IFOS]}
     options |= _SHARED | {"frame-files": [f"{ifo}:{ifo}.gwf" for ifo in IFOS]}
     options |= {"sky-grid": sky_grid} if sky_grid else {"ra": f"{RA_DEG}deg", "dec": f"{DEC_DEG}deg"}
@@ -167,8 +173,9 @@ def pycbc_command(
     }
     options |= {"bank-file": f"{bank}.hdf", "approximant": "SPAtmplt", "order": 7}
     options |= {"coinc-threshold": 6, "projection": projection, "cluster-method": "window"}
-    options |= {"chisq-bins": 16, "bank-veto-bank-file": "tests.xml"}
-    options |= {"autochi-number-points": 40, "autochi-stride": 4, "autochi-onesided": "left", "autochi-two-phase": True}
+    tests = {"bank-veto-bank-file": "tests.xml", "autochi-number-points": 40, "autochi-stride": 4}
+    tests |= {"autochi-onesided": "left", "autochi-two-phase": True}
+    options |= {"chisq-bins": 16} | ({"sample-rate": 2048} if as_advised else tests)
     options |= {"do-shortslides": short_slides, "slide-shift": 6, "output": "pycbc.hdf"}
     options |= {"processing-scheme": "mkl" if fft == "mkl" else None, "fft-backends": fft}
     return [PROGRAMS / "pycbc_multi_inspiral", *_flags(options)]

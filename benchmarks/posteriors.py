@@ -8,9 +8,10 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy import stats
 
 from benchmarks import volumes
 from benchmarks.ranking import loudest_in_rows
+from benchmarks.resuming import kept_arrays
 from grbcoh_jobs.bank.templates import chirp_mass
 from grbcoh_jobs.injections.cosmology import log_rate_factor
 from grbcoh_jobs.injections.excerpts import Signal, window_around
@@ -104,8 +106,10 @@ def significant_events(case: Path, name: str) -> Iterator[tuple[float, ...]]:
             yield *ranks, event["coherent_snr"], posterior.independent_samples, cpu_s
 
 
-def _measured(case: Path, name: str, count: int) -> dict[str, np.ndarray]:
-    return {"ranks": np.array([*islice(significant_events(case, name), count)], RANKS)}
+def _ranks_of(task: tuple[str, Path], count: int) -> np.ndarray:
+    name, case = task
+    found = islice(significant_events(case, name), count)
+    return kept_arrays(case / f"posteriors-{name}-{count}.npz", lambda: {"ranks": np.array([*found], RANKS)})["ranks"]
 
 
 def report(found: np.ndarray) -> Iterator[str]:
@@ -124,12 +128,11 @@ def main() -> None:
     parser.add_argument("cases", type=Path, nargs="+", help="their folders")
     parser.add_argument("--sets", nargs="+", default=["bns", "nsbh_aligned", "nsbh"])
     parser.add_argument("--events", type=int, default=100, help="of each set in each case")
+    parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()
-    found = {}
-    for name in args.sets:
-        files = {case: case / f"posteriors-{name}-{args.events}.npz" for case in args.cases}
-        parts = [volumes.kept(file, partial(_measured, case, name, args.events)) for case, file in files.items()]
-        found[name] = np.concatenate([part["ranks"] for part in parts])
+    with ProcessPoolExecutor(args.jobs) as pool:
+        parts = pool.map(partial(_ranks_of, count=args.events), product(args.sets, args.cases))
+        found = {name: np.concatenate([*islice(parts, len(args.cases))]) for name in args.sets}
     for name, ranks in (found | {"together": np.concatenate([*found.values()])}).items():
         print(f"{name}:", "\n".join(report(ranks)))
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from benchmarks import volumes
 from benchmarks.ranking import Ranked, ratio
+from benchmarks.resuming import kept_arrays
 from benchmarks.validate import settings
 from benchmarks.volumes import ALL_NSBH
 from grbcoh_jobs.bank import precessing_signals, verification
@@ -96,17 +97,17 @@ def _background(variant: str, args: argparse.Namespace, bank: Path) -> None:
     if variant == "weighted" and not (folder / variant / paths.FLOOR).exists():
         precessing_share = float(np.mean(precesses(Run.open(args.out / "bank").bank())))
         _weigh_for_precession(volumes.run_kinds(folder / variant, words, ("condition",)), precessing_share)
-    run = volumes.run_kinds(folder / variant, words, ("condition", "prior", "fit", "floor"))
-    volumes.kept(folder / f"{variant}.npz", partial(_timed_background, run))
+    run = volumes.run_kinds(folder / variant, words, volumes.PREPARING)
+    kept_arrays(folder / f"{variant}.npz", partial(_timed_background, run))
 
 
 def _signals(name: str, args: argparse.Namespace) -> None:
     folder = args.out / CASE.name
     if name in MODELS:
-        volumes.kept(folder / f"{name}.npz", partial(fitting_factors, Run.open(args.out / "bank"), name, args.signals))
+        kept_arrays(folder / f"{name}.npz", partial(fitting_factors, Run.open(args.out / "bank"), name, args.signals))
     else:
         injector = volumes.Injector({variant: Run.open(folder / variant) for variant in VARIANTS})
-        volumes.kept(folder / f"inj-{name}.npz", partial(injector.scans, name, SETS[name]))
+        kept_arrays(folder / f"inj-{name}.npz", partial(injector.scans, name, SETS[name]))
 
 
 def _parts(stored: dict[str, np.ndarray], ns_mass_max: float) -> dict[str, np.ndarray]:

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import argparse
 import sys
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import volumes
+from benchmarks.resuming import kept_arrays
 from benchmarks.volumes import CASES, PARTS, STEP_SNRS, THIRDS_DEG, Case
 from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, DISTANCE_STEPS, statistic_at
+from grbcoh_jobs.products import Run
 
 FALSE_ALARM_PROBABILITY, RESAMPLES = 1e-3, 200
 SETS = ("bns", "nsbh", "nsbh_aligned")
@@ -47,10 +51,10 @@ def loudest_in_rows(rows: np.ndarray, statistic: np.ndarray, count: int) -> np.n
 
 def _between_steps(scan: np.ndarray, snrs: np.ndarray) -> np.ndarray:
     """As the product reads its own distance scans: a step from found to lost is taken at its middle."""
-    record = np.array(
-        [(1, *(np.pad(each, (0, DISTANCE_STEPS - len(each)), "edge") for each in (1 / STEP_SNRS, scan)))], DISTANCE_SCAN
-    )
-    return statistic_at(record[0], 1 / snrs)
+    record = np.zeros(1, DISTANCE_SCAN)[0]
+    for name, steps in ("distance_mpc", 1 / STEP_SNRS), ("statistic", scan):
+        record[name] = np.pad(steps, (0, DISTANCE_STEPS - len(steps)), "edge")
+    return statistic_at(record, 1 / snrs)
 
 
 @dataclass(frozen=True)
@@ -129,16 +133,28 @@ def report(title: str, cases: Sequence[Case], out: Path) -> None:
     sys.stdout.flush()
 
 
-def measure(case: Case, args: argparse.Namespace, bank: Path) -> None:
-    folder = args.out / case.name
-    runs = {variant: volumes.prepared(case, args.out, args.samples, bank, variant) for variant in case.variants}
-    for variant, run in runs.items():
-        volumes.kept(folder / f"{variant}.npz", partial(volumes.background, run))
-    counts = dict.fromkeys(SETS, args.injections // (len(THIRDS_DEG) if "V1" in case.ifos else 1))
-    counts |= dict.fromkeys(PARTS if case.is_in_full else (), args.injections // 6)
-    injector = volumes.Injector(runs)
+def _background(task: tuple[Case, str], args: argparse.Namespace, bank: Path) -> None:
+    case, variant = task
+    run = volumes.prepared(case, args.out, args.samples, bank, variant)
+    kept_arrays(args.out / case.name / f"{variant}.npz", partial(volumes.background, run))
+
+
+def _signals(task: tuple[Case, dict[str, int]], out: Path) -> None:
+    case, counts = task
+    injector = volumes.Injector({variant: Run.open(out / case.name / variant) for variant in case.variants})
     for name, count in counts.items():
-        volumes.kept(folder / f"inj-{name}.npz", partial(injector.scans, name, count))
+        kept_arrays(out / case.name / f"inj-{name}.npz", partial(injector.scans, name, count))
+
+
+def measure(cases: Sequence[Case], args: argparse.Namespace, bank: Path) -> None:
+    """In tasks of a few minutes, which keep every process busy."""
+    sets = [(case, dict.fromkeys(PARTS, args.injections // 6)) for case in cases if case.is_in_full]
+    for case, name in product(cases, SETS):
+        sets.append((case, {name: args.injections // (len(THIRDS_DEG) if "V1" in case.ifos else 1)}))
+    variants = [(case, variant) for case in cases for variant in case.variants]
+    with ProcessPoolExecutor(args.jobs) as pool:
+        deque(pool.map(partial(_background, args=args, bank=bank), variants))
+        deque(pool.map(partial(_signals, out=args.out), sets))
 
 
 def main() -> None:
@@ -154,9 +170,9 @@ def main() -> None:
         [case for case in CASES if case.name in args.cases],
         args.bank or volumes.placed_bank(args.out, args.samples),
     )
-    with ProcessPoolExecutor(args.jobs) as pool:
-        for case, _ in zip(cases, pool.map(partial(measure, args=args, bank=bank), cases), strict=True):
-            report(case.name, [case], args.out)
+    measure(cases, args, bank)
+    for case in cases:
+        report(case.name, [case], args.out)
     for noise in "real", "gaussian":
         if len(thirds := [case for case in cases if case.name.startswith(f"{noise}-L1V1")]) == len(THIRDS_DEG):
             report(f"{noise}-L1V1, the whole sky", thirds, args.out)

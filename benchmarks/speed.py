@@ -19,7 +19,6 @@ import pyfftw
 import scipy.fft
 
 from benchmarks import peers
-from benchmarks.core import STRETCHES, dense_stretches
 from benchmarks.peers import PROGRAMS, Cost, measure
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
@@ -32,6 +31,13 @@ BURST = ["--time", peers.TRIGGER_GPS, "--ra", peers.RA_DEG, "--dec", peers.DEC_D
 PATCH_DEG = 15
 # Half of these are gated; the rest stay in the data and have to be dealt with by the consistency tests.
 GLITCH_SNRS = (20, 300, 30, 1000, 50, 150, 25, 500, 40)
+STRETCHES = 4
+
+
+def dense_stretches(ordered: np.ndarray, count: int) -> np.ndarray:
+    """Runs of neighbouring templates, as a chunk has, from four places through the bank."""
+    starts = ((np.arange(STRETCHES) + 0.5) / STRETCHES * len(ordered)).astype(int)
+    return np.concatenate([ordered[start : start + count // STRETCHES] for start in starts])
 
 
 @dataclass
@@ -160,7 +166,7 @@ def build_cases(bench: Bench, with_peers: bool) -> dict[str, Case]:
         has_mkl = any((PROGRAMS.parent / "lib").glob("libmkl_rt*"))
         fft = "mkl" if has_mkl else "fftw" if find_library("fftw3f") else "numpy"
         grid = bench.write_pycbc_grid(bench.out / f"patch{sizes[0]}")
-        pycbc = partial(peers.pycbc_command, projection="left+right", short_slides=True, fft=fft)
+        pycbc = partial(peers.pycbc_command, projection="left+right", short_slides=True, fft=fft, as_advised=True)
         coh_ptf = partial(peers.coh_ptf_command, circular=True, short_slides=True)
         cases[f"PyCBC ({fft}), 1 point"] = bench.peer(pycbc, (2, 42))
         cases[f"PyCBC ({fft}), patch"] = bench.peer(partial(pycbc, sky_grid=grid), (2, 12))

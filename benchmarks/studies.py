@@ -23,17 +23,19 @@ from grbcoh_jobs.products import Run
 from grbcoh_jobs.store import paths
 
 # All that injections need.
-PREPARATION = ("condition", "bank", "split", "prior", "fit", "floor", "draw")
+PREPARATION = ("condition", "bank", "split", "reuse", "prior", "fit", "floor", "draw")
 REALISATIONS = 150
 # About the loudest short-slide trial of the paper's search.
 FOUND_SNR = 7.5
 
 
 def run_planned(folder: Path, kinds: tuple[str, ...]) -> Run:
-    """Run some kinds of node in this process."""
+    """Run some kinds of node in this process, but for those of stages that are not needed."""
     with redirect_stdout(io.StringIO()), chdir(folder):
-        if any(job_cli.main(node.arguments) for node in RunFolder.open(Path()).graph.nodes if node.kind in kinds):
-            raise RuntimeError(f"the run in {folder} failed")
+        for node in (run := RunFolder.open(Path())).graph.nodes:
+            is_needed = node.kind in kinds and (not node.only_if or run.deepens_at(node.only_if))
+            if is_needed and job_cli.main(node.arguments):
+                raise RuntimeError(f"the run in {folder} failed")
     return Run.open(folder)
 
 

@@ -1,7 +1,7 @@
 """Whether p-values are uniform with the `advanced` preset: each is a run of its own, through the planner and the jobs.
 
-To afford hundreds, the span is short and the bank small, and the coherent threshold is low enough to leave the floor in
-Occam factor, as it is with the whole bank. So small a bank has its own few chance peaks in a record of real noise, so a
+To afford hundreds, the span is short and the bank small, and the coherent threshold is low enough to let the floor
+decide, as it does with the whole bank. So small a bank has its own few chance peaks in a record of real noise, so a
 case's runs take turns among several banks. Those of one bank share the templates' weights and the floor, which owe
 nothing to the data but their spectra.
 """
@@ -26,9 +26,11 @@ from benchmarks.volumes import EQUAL_PLACE_DEG, JOINED_GPS, THIRDS_DEG, burst_wo
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.store import paths
 
-PREPARING, SEARCHING = ("condition", "split"), ("fit", "search", "merge", "background", "open_box")
+PREPARING, SEARCHING = ("condition", "split"), ("fit", "search", "merge", "decide", "background", "open_box")
 SPAN_S, EDGE_S, SIDEREAL_DAY_S = 600, 100, 86164
 SMALL = settings({"data.span_s": SPAN_S, "search.coherent_threshold": 4.5, "bank.chunks": 1, "source.enabled": "false"})
+# The bank is the study's own, and has no place in the user's cache.
+SMALL += settings({"slides.staged": "true", "bank.noise": "measured"})
 UNSTEADY = settings(
     {"simulation.glitches_per_hour": 120, "simulation.drift_amplitude": 0.2, "simulation.drift_period_s": 170}
 )
@@ -114,6 +116,7 @@ def results(case: Case, args: argparse.Namespace) -> list[dict[str, Any]]:
         run = run_planned(folder / "run", SEARCHING)
         summary = run.files.read_json(paths.BACKGROUND_SUMMARY)
         counts = {"filled": summary["trials_with_trigger"], "stretches": summary["trials"]["zero_lag"]}
+        counts["stages"] = summary["stages"]
         with kept.open("a") as file:
             print(json.dumps(run.files.read_json(paths.OPEN_BOX) | counts), file=file)
     return [*map(json.loads, kept.read_text().splitlines())]
@@ -142,7 +145,8 @@ def report(found: list[dict[str, Any]]) -> str:
     return (
         f"{len(found)} runs: {tail_counts(p_values)}; {is_empty.sum()} empty, for {np.sum(1 - filled):.0f} expected; "
         f"Kolmogorov-Smirnov p {whole_chance(p_values, is_empty, filled):.2f}; the least is {least['p_value']:.2g}, "
-        f"from {least['trials']} trials and {least['stretches']} stretches"
+        f"from {least['trials']} trials and {least['stretches']} stretches; "
+        f"{sum(each['stages'] > 1 for each in found)} went beyond the first stage"
     )
 
 

@@ -48,6 +48,7 @@ VARIANTS = {
 # Optimal network SNRs. A distance scan ends where a statistic can no longer reach a threshold, or is safely above all.
 STEP_SNRS = np.concatenate([np.geomspace(4, 12, 13), [13.5, 16, 19, 23, 28, 36, 48, 64]])
 FIRST_STEP, QUIET_STATISTIC, SAFE_STATISTIC, DRAWN_SNR, MATCHED_SNR = 7, 6.7, 9.0, 9, 12
+PREPARING = ("condition", "split", "prior", "fit", "floor")
 # The bank check's precessing signals, whether or not they leave a disc.
 ALL_NSBH = "nsbh_all"
 # Parts of the bank's region: ranges of the two masses, and of the first's spin.
@@ -97,7 +98,8 @@ class Case:
     def words(self, out: Path, samples: Path) -> list[str]:
         simulated = ["--ifos", *self.ifos, *settings({"data.span_s": 1050 if "V1" in self.ifos else 1500})]
         data = ["--strain", *joined_files(samples, self.ifos)] if self.is_real else simulated
-        return [*burst_words(out / self.name, self.place_deg, self.is_patch), *data]
+        whole = settings({"slides.staged": "false", "services.cache_folder": out.absolute() / "cache"})
+        return [*burst_words(out / self.name, self.place_deg, self.is_patch), *data, *whole]
 
 
 def _cases(noise: str) -> Iterator[Case]:
@@ -119,13 +121,6 @@ def run_kinds(folder: Path, words: Sequence[str], kinds: Sequence[str]) -> Run:
                 [PROGRAMS / "grbcoh-job", *node.arguments], check=True, cwd=folder, stdout=subprocess.DEVNULL
             )
     return Run.open(folder)
-
-
-def kept(path: Path, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    if not path.exists():
-        np.savez(unfinished := path.with_suffix(".part.npz"), allow_pickle=False, **compute())
-        unfinished.rename(path)
-    return dict(np.load(path))
 
 
 class _KeepingAll(OddsRanking):
@@ -267,11 +262,11 @@ class Injector:
 
 def prepared(case: Case, out: Path, samples: Path, bank: Path, variant: str) -> Run:
     words = [*case.words(out, samples), "--bank", str(bank), *VARIANTS[variant]]
-    return run_kinds(out / case.name / variant, words, ("condition", "prior", "fit", "floor"))
+    return run_kinds(out / case.name / variant, words, PREPARING)
 
 
 def placed_bank(out: Path, samples: Path, precession: bool = False) -> Path:
     """All cases share the first's."""
     words = [*CASES[0].words(out, samples), *settings({"bank.precession": str(precession).lower()})]
-    run_kinds(out / "bank", words, ("condition", "bank", "split"))
+    run_kinds(out / "bank", words, ("bank", "split"))
     return out / "bank" / paths.PLACED_BANK
