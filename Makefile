@@ -17,7 +17,7 @@ SANITIZED_TESTS := tests/jobs/kernels/test_small_searches.py
 CASES ?= aligned
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-slow test-condor test-lowest test-sanitized tune lint docs pins image bursts bench validate validate-odds validate-precession
+.PHONY: install demo test test-slow test-condor test-lowest test-sanitized tune lint docs pins image bursts bench validate validate-odds validate-distances validate-precession
 
 install: $(INSTALLED)
 
@@ -99,6 +99,9 @@ validate-odds: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.uniformity --out runs/uniformity
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.p_value_tail --out runs/p-value-tail
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.posteriors runs/ranking/real-H1L1-patch
+
+validate-distances: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.distances --out runs/distances
 
 validate-precession: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.precession --out runs/precession

@@ -53,6 +53,7 @@ COMMON = (
     "bank.ns_spin_max",
     "bank.bh_spin_max",
     "bank.chunks",
+    "slides.staged",
     "slides.long",
     "injections.amplitude_error",
     "simulation.signal_snr",

@@ -108,13 +108,16 @@ def test_opening_the_box_deepens_a_candidate_and_redoes_nothing(tmp_path):
 
 def test_the_first_stage_owes_nothing_to_strain_from_30_s_after_the_burst(tmp_path):
     found = []
-    for name, later_gain in ("steady", 1), ("ruined", -30):
+    for end_s in 30, 200:
         files = []
         for ifo in "H1", "L1":
             strain = SimulatedDetector(ifo, "O3", SimulationSettings(), 2048).read(STAGED_GPS - 500, STAGED_GPS + 200)
-            strain.samples[strain.index(STAGED_GPS + 30) :] *= later_gain
-            files.append(write_gwosc(tmp_path / f"{name}-{ifo}.hdf5", ifo, strain))
-        folder = plan(tmp_path / name, *staged_run(tmp_path), *LOW_THRESHOLD, "--open-box", "--strain", *files)
+            held = strain.between(strain.start_gps, STAGED_GPS + end_s)
+            files.append(write_gwosc(tmp_path / f"{end_s}-{ifo}.hdf5", ifo, held))
+        folder = plan(
+            tmp_path / f"run-{end_s}", *staged_run(tmp_path), *LOW_THRESHOLD, "--open-box", "--strain", *files
+        )
+        assert read_json(folder, "analysis.json")["warnings"] == []
         run_here(folder, only=(*SEARCHING, "decide", "preliminary"))
         found.append((read_arrays(folder, paths.stage_triggers(1))["triggers"], read_json(folder, paths.PRELIMINARY)))
     assert np.array_equal(found[0][0], found[1][0])
