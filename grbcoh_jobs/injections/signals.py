@@ -88,12 +88,10 @@ def _spectra(
         made = _generated(lalsimulation.SimInspiralChooseFDWaveform, injection, approximant, f_low_hz, *grid)
         spectra = [padded_slice(each.data.data, 0, length_s * rate_hz // 2 + 1) for each in made]
         return (np.array(spectra) * (rate_hz / STRAIN_UNIT)).astype(np.complex64), length_s, lead_s, 0.0
-    # An inspiral ends at the Nyquist frequency by itself; a merger has to be resolved.
-    factor = 1 if "Taylor" in approximant else 2
-    wave, first_s = polarizations(injection, approximant, f_low_hz, factor * rate_hz)
-    size = (length_s := _length_s(len(wave) / (factor * rate_hz))) * rate_hz
-    spectra = [real_fft(each, factor * size)[: size // 2 + 1] for each in (wave.real, wave.imag)]
-    return np.array(spectra) / np.float32(factor), length_s, -first_s, first_s
+    wave, first_s = polarizations(injection, approximant, f_low_hz, 2 * rate_hz)  # so that its end is resolved
+    size = (length_s := _length_s(len(wave) / (2 * rate_hz))) * rate_hz
+    spectra = [real_fft(each, 2 * size)[: size // 2 + 1] for each in (wave.real, wave.imag)]
+    return np.array(spectra) / np.float32(2), length_s, -first_s, first_s
 
 
 def detector_spectra(

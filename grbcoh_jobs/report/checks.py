@@ -21,7 +21,8 @@ WARNING_PROBABILITY = 0.01
 COMPARED_RATE = 0.02
 LOUD_SNR, MISSED_SHARE = 15, 0.01
 GATED_SHARE, VETOED_SHARE = 0.01, 0.05
-UNCOVERED_SHARE = 0.01
+# No noise is quite the model's. Signals that then fall just short of the match cost under a hundredth of the volume.
+UNCOVERED_SHARES = {"measured": 0.01, "model": 0.05}
 ENOUGH_TRIALS = 1000
 SHORT_PATH_ERROR, SHORT_PATH_APART = 0.01, 0.03
 # Where three trials in four hold a trigger, half of so many are empty once in 400 times.
@@ -118,7 +119,7 @@ def bank_coverage(fitting_factors: np.ndarray, bank: BankSettings) -> Check:
         return Check.not_made(title, "data", "no fitting factor was measured")
     below, worst = int(np.sum(fitting_factors < min_match)), fitting_factors.min()
     finding = f"{count - below} of {count} random signals match above {min_match:g}; the worst is {worst:.3f}."
-    passed = bool(bdtrc(below - 1, count, UNCOVERED_SHARE) >= 0.05)
+    passed = bool(bdtrc(below - 1, count, UNCOVERED_SHARES[bank.noise]) >= 0.05)
     mend = " It suits the model noise; bank.noise=measured places one for this burst's." * (bank.noise == "model")
     return Check(title, "data", passed, finding + mend * (not passed))
 

@@ -125,6 +125,9 @@ def _upgraded_records(records: np.ndarray) -> np.ndarray:
 
 
 def upgraded_arrays(name: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    if name.startswith(paths.CHECKPOINTS) and "long_slides" in arrays:
+        arrays["slides"] = arrays.pop("long_slides")
+        arrays |= {f"{part}_rows": range(len(arrays[part])) for part in arrays.keys() & {"on_source", "background"}}
     if name == paths.BACKGROUND_TRIALS:
         arrays.setdefault("ranking_statistic", arrays["trial_statistic"])
         arrays.setdefault("stage", (arrays["long_slide"] >= 0).astype("int16"))

@@ -150,7 +150,7 @@ def statistic_with(run, signals, monkeypatch):
         patch.chdir(run.files.folder)
         patch.setattr(condition, "raw_strain_reader", reader)
         for ifo in signals:
-            condition.main(run, ifo)
+            condition.main(run, ifo, far=False)
     run, bank = replace(run), run.files.read_arrays("work/bank/chunk-000.h5")
     search = run.search(bank["test_templates"], run.analysis.settings.search)
     return search.run(run.on_source_whitened(), on_source_trial(run), bank["templates"]).loudest["statistic"][0]

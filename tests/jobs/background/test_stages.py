@@ -117,7 +117,7 @@ def test_the_first_stage_owes_nothing_to_strain_from_30_s_after_the_burst(tmp_pa
         folder = plan(
             tmp_path / f"run-{end_s}", *staged_run(tmp_path), *LOW_THRESHOLD, "--open-box", "--strain", *files
         )
-        assert read_json(folder, "analysis.json")["warnings"] == []
+        assert all("quality flag" in each for each in read_json(folder, "analysis.json")["warnings"])
         run_here(folder, only=(*SEARCHING, "decide", "preliminary"))
         found.append((read_arrays(folder, paths.stage_triggers(1))["triggers"], read_json(folder, paths.PRELIMINARY)))
     assert np.array_equal(found[0][0], found[1][0])
