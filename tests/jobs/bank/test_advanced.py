@@ -124,7 +124,8 @@ def test_em_bright_only(spinning, tmp_path, capsys):
         "L1",
         *settings(data__span_s=400, bank__em_bright="true", injections__sets__nsbh__em_bright="true"),
     )
-    folder = run_here(plan(tmp_path / "run", *words, *NARROW, *settings(bank__verify_precessing=0)), skip=PREPARATION)
+    own_noise = settings(bank__verify_precessing=0, bank__noise="measured")
+    folder = run_here(plan(tmp_path / "run", *words, *NARROW, *own_noise), skip=PREPARATION)
     bank, checked = Run.open(folder).bank(), read_arrays(folder, "results/bank-check.h5")
     assert bright_templates(bank, 2.8).all()
     assert 0 < len(bank) < len(Run.open(spinning).bank()) / 2
