@@ -51,8 +51,7 @@ def plain_snr(run, ifo):
 @pytest.mark.slow
 def test_grb_170817a_from_its_name_to_its_distance(samples, tmp_path):
     words = "--grb", "170817A", "--strain", samples / "strain/GW170817-gwosc", *narrow_bank((1.37, 1.45), (1.3, 1.38))
-    # At this SNR a mismatch of 0.005 takes 2 off the re-weighted one, so the usual bank leaves that to chance.
-    result = to_the_report(tmp_path / "run", *words, *settings(bank__min_match=0.99))
+    result = to_the_report(tmp_path / "run", *words)
     event, distance = result["event"], result["source"]["distance_mpc"]
     assert event["gps"] == pytest.approx(GW170817_GPS, abs=0.02, rel=0)
     assert event["reweighted_snr"] > 27

@@ -274,6 +274,10 @@ def make_plan(
             changed(settings, {"slides": {"staged": False}}),
             _in_rings(timeline, ifos, settings.slides),
         )
+    # Without a background, an event's SNR and fit are all that a run can tell, and they hang on the nearest template.
+    if settings.bank.noise == "model" and not usable_trials(timeline, ifos).all(axis=0).any():
+        settings = changed(settings, {"bank": {"noise": "measured"}})
+        notes.append("there is no background, so the bank is made for this strain's own noise, and not kept")
     settings, lowered = _fit_counts(settings, timeline, ifos, user_bank)
     network = Network.at(ifos, trigger.gps)
     patch = sky_patch(trigger, region, network, settings)
