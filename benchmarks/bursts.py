@@ -129,6 +129,8 @@ class Bench:
         shutil.rmtree(folder := self._out / "veto", ignore_errors=True)
         gps = int(Run.open(shutil.copytree(self._out / "quiet", folder, symlinks=True)).analysis.trigger.gps)
         (listed := self._out / "veto.txt").write_text(f"L1 {gps - 300} {gps - 290}\n")
+        for log in (folder / LOG_FOLDER).glob("*.output"):
+            log.unlink()
         return self._timed(folder, ("extend", folder, "--vetoes", listed), ("run", folder, "-j", self._jobs))
 
     def _loud(self) -> Record:

@@ -217,7 +217,7 @@ typedef struct {
     const cfloat *delay_taps SHAPE(points, detectors, DELAY_TAPS); /* the rest of the delay, conjugated */
     const cfloat *response SHAPE(points, detectors);               /* F+ + i Fx */
     const int32_t *nearest_shifts SHAPE(points, detectors);        /* the delay, rounded */
-    const cfloat *turned_response SHAPE(points, detectors, 2);     /* by handedness, with the phase of what that leaves */
+    const cfloat *turned_response SHAPE(points, detectors, 2);     /* by handedness, with the phase of the rest */
     const float *sizes SHAPE(detectors, points + PADDING);         /* its magnitude */
     const float *probabilities SHAPE(points + PADDING);            /* that the burst lies nearest to each */
     const float *penalties SHAPE(points + PADDING);                /* odds.sky_prior_penalty */

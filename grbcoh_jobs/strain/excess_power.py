@@ -124,11 +124,13 @@ class _Block:
             means = box.mean_powers(powers[box.frame_s])
             most = means.max(axis=0)
             evidence = box.evidence(most)
-            for frame in np.flatnonzero(evidence > box.least_evidence).tolist():
-                time_s = start_s - 1 + (2 * frame + box.frames - 1) * box.frame_s / 4
+            if not len(frames := np.flatnonzero(evidence > box.least_evidence)):
+                continue
+            times_s = start_s - 1 + (2 * frames + box.frames - 1) * box.frame_s / 4
+            columns = times_s, most[frames] - 1, means[:, frames].argmax(axis=0), evidence[frames]
+            for time_s, excess, first_bin, own in zip(*(each.tolist() for each in columns), strict=True):
                 if start_s <= time_s < end_s:
-                    energy, first_bin = float(most[frame] - 1) * box.frames * box.bins, int(np.argmax(means[:, frame]))
-                    yield Glitch(box, round(time_s * rate_hz), first_bin, energy, float(evidence[frame]))
+                    yield Glitch(box, round(time_s * rate_hz), first_bin, excess * box.frames * box.bins, own)
 
 
 def _down_weight(whitened: TimeSeries, glitch: Glitch) -> None:

@@ -35,13 +35,13 @@ REAL_NOISE_FACTOR = 1.4
 # For each template, in each job that takes it in.
 GROUPING_S, SAMPLED_GROUPING_S = 2.2e-5, 2e-3
 # For each template, in each pass that has a candidate for it; and what a burst's small nodes and pages take.
-LOADING_S, SMALL_NODES_S = 4e-5, 20
+LOADING_S, SMALL_NODES_S = 4e-5, 30
 # An injection's or a distance scan's own cost, and that for each second of the longest template.
 INJECTION_S, DISTANCE_SCAN_S = (0.05, 8e-4), (0.06, 8e-4)
 # The sample's further steps cost this many scans; and the whole bank this much, for each template and injection.
 SAMPLE_SCAN_FACTOR, WHOLE_BANK_S = 4, 2e-6
 # Placing and checking the bank, and measuring the floor, for each template; and conditioning, for each second.
-SPINNING_BANK_S, FLOOR_S, CONDITION_S = 1.2e-3, 1.1e-4, 7e-4
+SPINNING_BANK_S, FLOOR_S, CONDITION_S = 1.4e-3, 1.1e-4, 7e-4
 SPINNING_TEMPLATES_PER_LATTICE_ONE = 16
 # With the odds: weighing a template, and the share of a scan of the bank that fitting the noise takes.
 PRIOR_S, FIT_SHARE = 1e-4, 0.09

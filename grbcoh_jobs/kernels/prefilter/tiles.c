@@ -34,7 +34,8 @@ INLINE void store_column(const uint32_t *words, int64_t count, int16_t *restrict
     uint32_t column[SHORT_WIDTH];
     for (int lane = 0; lane < SHORT_WIDTH; lane += WIDTH)
         AT(column + lane) = gathered((const float *)words + lane * ROW, INTS_AT(LANE_NUMBERS) * ROW);
-    for (int lane = 0; lane < SHORT_WIDTH; lane++) bin[lane] = column[lane], bin[SHORT_WIDTH + lane] = column[lane] >> 16;
+    for (int lane = 0; lane < SHORT_WIDTH; lane++)
+        bin[lane] = column[lane], bin[SHORT_WIDTH + lane] = column[lane] >> 16;
 }
 
 /* A block, normalised for the shares kept at nodes `step` samples apart, of which it starts `past` the first. */

@@ -122,8 +122,8 @@ typedef struct {
     int base;
     float spare_power;
     int64_t first, end;
-    int32_t lags[MAX_DETECTORS][2];              /* those at which a detector is loud enough */
-    float loudest[MAX_DETECTORS][WINDOW_ROOM];   /* its weighted SNR at any of these times, from its least lag on */
+    int32_t lags[MAX_DETECTORS][2];            /* those at which a detector is loud enough */
+    float loudest[MAX_DETECTORS][WINDOW_ROOM]; /* its weighted SNR at any of these times, from its least lag on */
 } Reach;
 
 INLINE int find_reach(const int detectors, const Windows *windows, const Visit *visit, Reach *reach) {
@@ -133,8 +133,10 @@ INLINE int find_reach(const int detectors, const Windows *windows, const Visit *
     int32_t extents[MAX_DETECTORS][2];
     for (int d = 0; d < detectors; d++) loud_extent(windows, d, reach->spare_power, extents[d]);
     reach->first = extents[reach->base][0], reach->end = extents[reach->base][1] + 1;
-    if (visit->anchor >= 0)
-        reach->first = GREATER(reach->first, visit->start), reach->end = LESSER(reach->end, visit->start + visit->samples);
+    if (visit->anchor >= 0) {
+        reach->first = GREATER(reach->first, visit->start);
+        reach->end = LESSER(reach->end, visit->start + visit->samples);
+    }
     if (reach->first >= reach->end) return 0;
     for (int d = 0; d < detectors; d++) {
         int32_t *lags = reach->lags[d];
@@ -143,7 +145,8 @@ INLINE int find_reach(const int detectors, const Windows *windows, const Visit *
         const float *bound = windows->bound[d] + lags[0] - windows->first[d];
         for (int64_t lag = 0; visit->anchor >= 0 && lag <= lags[1] - lags[0]; lag += WIDTH) {
             floats most = {0};
-            for (int64_t time = reach->first; time < reach->end; time++) most = greater_floats(most, AT(bound + time + lag));
+            for (int64_t time = reach->first; time < reach->end; time++)
+                most = greater_floats(most, AT(bound + time + lag));
             AT(reach->loudest[d] + lag) = most;
         }
     }
@@ -155,8 +158,9 @@ INLINE uint32_t points_in_reach(const Sky *sky, const int detectors, const Windo
                                 const Reach *reach, int64_t first, floats least_powers, floats *norms) {
     const int64_t stride = sky->points + PADDING;
     ints fits = INTS_AT(LANE_NUMBERS) < (int32_t)(visit->end_point - first), places[MAX_DETECTORS];
+    const ints base_shifts = INTS_AT(sky->shifts + reach->base * stride + first);
     for (int d = 0; d < detectors; d++) {
-        const ints lag = INTS_AT(sky->shifts + d * stride + first) - INTS_AT(sky->shifts + reach->base * stride + first);
+        const ints lag = INTS_AT(sky->shifts + d * stride + first) - base_shifts;
         fits &= (lag >= reach->lags[d][0]) & (lag <= reach->lags[d][1]), places[d] = lag - reach->lags[d][0];
     }
     const uint32_t lanes = lanes_set(fits);
@@ -170,7 +174,8 @@ INLINE uint32_t points_in_reach(const Sky *sky, const int detectors, const Windo
     const uint32_t heavy = lanes & lanes_reaching(most * most, *norms * least_powers);
     if (!heavy || visit->anchor < 0) return heavy;
     for (int d = 0; d < detectors; d++)
-        sum += weights[d] * (d == reach->base ? filled_with(reach->loudest[d][0]) : gathered(reach->loudest[d], places[d] & fits));
+        sum += weights[d] * (d == reach->base ? filled_with(reach->loudest[d][0])
+                                              : gathered(reach->loudest[d], places[d] & fits));
     return heavy & lanes_reaching(sum * sum, *norms * least_powers);
 }
 
@@ -224,7 +229,8 @@ INLINE int visit_with(const int detectors, const Sky *sky, const Windows *window
     if (sum) sum->louder_power = sum->peak_power * 1.0001f + (estimates == FINAL ? error : 0);
     int reached = 0;
     for (int64_t first = visit->first_point; first < visit->end_point; first += WIDTH) {
-        const floats penalties = AT(sky->penalties + first) * visit->penalty_share, least_powers = least_power + penalties;
+        const floats penalties = AT(sky->penalties + first) * visit->penalty_share;
+        const floats least_powers = least_power + penalties;
         if (!lanes_reaching(filled_with(reach.spare_power), penalties)) continue;
         floats norms = {0};
         uint32_t lanes = points_in_reach(sky, detectors, windows, visit, &reach, first, least_powers, &norms);
@@ -246,11 +252,13 @@ INLINE int visit_with(const int detectors, const Sky *sky, const Windows *window
                 } else if (!could_reach(sky, detectors, windows, point, time, needed[0])) continue;
                 if (estimates != FINAL) power = coherent_power(sky, detectors, windows, visit, point, time, &for_left);
                 /* What exceeds its estimate never counts, so skipping by that owes nothing to the thresholds. */
-                const ints counts = (INTS_AT(LANE_NUMBERS) < (int32_t)(end - time)) & (power >= needed) & (power <= most);
+                const ints is_inside = INTS_AT(LANE_NUMBERS) < (int32_t)(end - time);
+                const ints counts = is_inside & (power >= needed) & (power <= most);
                 if (!lanes_set(counts)) continue;
                 if (!best && !sum) return 1;
                 if (sum) add_times(sum, weight, counts, power, for_left);
-                if (best) keep_best(best, point, time, select_floats(counts, power, (floats){0}), for_left), reached = 1;
+                if (!best) continue;
+                keep_best(best, point, time, select_floats(counts, power, (floats){0}), for_left), reached = 1;
             }
         }
     }
