@@ -72,7 +72,7 @@ def compared(staged: np.ndarray, unstaged: np.ndarray, errors: InjectionSettings
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--scans", type=int, default=300, help="of each set")
+    parser.add_argument("--scans", type=int, default=200, help="of each set")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()
     _prepare("staged", out := args.out.absolute(), ("bank", "split", "prior", "verify", "keep", "condition"))
