@@ -28,8 +28,8 @@ from grbcoh_jobs.settings import InjectionSettings
 from grbcoh_jobs.store import paths
 
 WAYS = {"staged": "true", "unstaged": "false"}
-# Of an empty on-source, a candidate, and an event that is louder than the short path goes.
-THRESHOLDS, RESAMPLES = (0, 8, 14), 50
+# Of an empty on-source, a candidate, a loud glitch's equal, and an event that is louder than the short path goes.
+THRESHOLDS, RESAMPLES = (0, 8, 10, 14), 50
 
 
 def _prepare(way: str, out: Path, kinds: tuple[str, ...] = (*volumes.PREPARING, "reuse", "draw")) -> None:

@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--samples", type=Path, default=Path("../shared/data"))
     parser.add_argument("--cases", nargs="+", default=[case.name for case in TAIL_CASES])
-    parser.add_argument("--runs", type=int, default=4, help="of each case")
+    parser.add_argument("--runs", type=int, default=3, help="of each case")
     parser.add_argument("--span", type=int, default=1500, metavar="S", help="the cost grows as its square")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()

@@ -173,9 +173,8 @@ def main() -> None:
     measure(cases, args, bank)
     for case in cases:
         report(case.name, [case], args.out)
-    for noise in "real", "gaussian":
-        if len(thirds := [case for case in cases if case.name.startswith(f"{noise}-L1V1")]) == len(THIRDS_DEG):
-            report(f"{noise}-L1V1, the whole sky", thirds, args.out)
+    if len(thirds := [case for case in cases if "V1" in case.ifos]) == len(THIRDS_DEG):
+        report("real-L1V1, the whole sky", thirds, args.out)
 
 
 if __name__ == "__main__":

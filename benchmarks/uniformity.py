@@ -58,10 +58,10 @@ class Case:
         """``seed`` chooses simulated noise, and ``delay_s`` the burst's time from the middle of real noise."""
         if not self.joined_s:
             simulated = ["--ifos", *self.ifos, *UNSTEADY, *settings({"simulation.seed": seed})]
-            return [*burst_words(folder, self.place_deg, True), *simulated]
+            return [*burst_words(folder, self.place_deg), *simulated]
         place_deg = (self.place_deg[0] + 360 * delay_s / SIDEREAL_DAY_S) % 360, self.place_deg[1]
         files = joined_files(samples, self.ifos)
-        return [*burst_words(folder, place_deg, True, JOINED_GPS + delay_s), "--strain", *files]
+        return [*burst_words(folder, place_deg, JOINED_GPS + delay_s), "--strain", *files]
 
     def runs(self, wanted: int) -> int:
         """No two on-sources share real noise."""
@@ -155,8 +155,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--samples", type=Path, default=Path("../shared/data"))
     parser.add_argument("--cases", nargs="+", default=[case.name for case in CASES])
-    parser.add_argument("--runs", type=int, default=160, help="of each case")
-    parser.add_argument("--banks", type=int, default=8, help="that each case's runs take turns among")
+    parser.add_argument("--runs", type=int, default=60, help="of each case")
+    parser.add_argument("--banks", type=int, default=4, help="that each case's runs take turns among")
     parser.add_argument("--precession", action="store_true", help="with precessing templates in the bank")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()

@@ -64,10 +64,8 @@ PARTS: dict[str, tuple[tuple[float, float], ...]] = {
 }
 
 
-def burst_words(folder: Path, place_deg: tuple[float, float], is_patch: bool, gps: float = JOINED_GPS) -> list[str]:
+def burst_words(folder: Path, place_deg: tuple[float, float], gps: float = JOINED_GPS) -> list[str]:
     """Only a table can give a burst GBM's core and tail."""
-    if not is_patch:
-        return ["--preset", "advanced", "--time", str(gps), "--ra", str(place_deg[0]), "--dec", str(place_deg[1])]
     folder.mkdir(parents=True, exist_ok=True)
     row = ",".join(map(str, ("made-up", gps, *place_deg, GBM_ERROR_DEG, "GBM")))
     (folder / "burst.csv").write_text(f"name,gps,ra,dec,error,error_meaning\n{row}\n")
@@ -80,36 +78,28 @@ def joined_files(samples: Path, ifos: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Case:
+    """In the joined real noise, on a GBM patch."""
+
     name: str
     ifos: tuple[str, str]
-    is_real: bool
     place_deg: tuple[float, float]
-    is_patch: bool = True
 
     @property
     def is_in_full(self) -> bool:
         """With the parts of the bank, and with what the cleaning of glitches gains by itself."""
-        return self.is_real and self.is_patch and "H1" in self.ifos
+        return "H1" in self.ifos
 
     @property
     def variants(self) -> list[str]:
         return [*VARIANTS] if self.is_in_full else ["odds", "plain"]
 
     def words(self, out: Path, samples: Path) -> list[str]:
-        simulated = ["--ifos", *self.ifos, *settings({"data.span_s": 1050 if "V1" in self.ifos else 1500})]
-        data = ["--strain", *joined_files(samples, self.ifos)] if self.is_real else simulated
         whole = settings({"slides.staged": "false", "services.cache_folder": out.absolute() / "cache"})
-        return [*burst_words(out / self.name, self.place_deg, self.is_patch), *data, *whole]
+        return [*burst_words(out / self.name, self.place_deg), "--strain", *joined_files(samples, self.ifos), *whole]
 
 
-def _cases(noise: str) -> Iterator[Case]:
-    for sky in "patch", "point":
-        yield Case(f"{noise}-H1L1-{sky}", ("H1", "L1"), noise == "real", EQUAL_PLACE_DEG, sky == "patch")
-    for third, place_deg in THIRDS_DEG.items():
-        yield Case(f"{noise}-L1V1-{third}", ("L1", "V1"), noise == "real", place_deg)
-
-
-CASES = [*_cases("real"), *_cases("gaussian")]
+CASES = [Case("real-H1L1-patch", ("H1", "L1"), EQUAL_PLACE_DEG)]
+CASES += [Case(f"real-L1V1-{third}", ("L1", "V1"), place_deg) for third, place_deg in THIRDS_DEG.items()]
 
 
 def run_kinds(folder: Path, words: Sequence[str], kinds: Sequence[str]) -> Run:

@@ -19,12 +19,15 @@ from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.analysis import Analysis
 from grbcoh_jobs.strain.series import Hole
 
+# The prefilter loses some noise triggers just above its threshold, which would flatten the rest into a tail.
+BELOW_THRESHOLD_SNR = 0.4
+
 
 def _loudest_snrs(run: Run, ifo: Ifo, stretches: Stretches, tests: np.ndarray, bank: GroupedBank) -> np.ndarray:
-    """Each stretch's greatest re-weighted SNR in some templates, if it reaches their `fit_threshold`."""
+    """Each stretch's greatest re-weighted SNR in some templates, if it comes near their `fit_threshold`."""
     analysis, settings = run.analysis, run.analysis.settings.search
     threshold = tail_fit.fit_threshold(len(bank.templates), stretches.duration_s)
-    lowered = settings.model_copy(update={"coherent_threshold": threshold})
+    lowered = settings.model_copy(update={"coherent_threshold": threshold - BELOW_THRESHOLD_SNR})
     network, point = Network.at([ifo], analysis.trigger.gps), SkyGrid(run.files.read_arrays(paths.SKY)["points"][:1])
     search = CoherentSearch(network, point, [run.whitener(ifo)], tests, lowered)
     found = search.run_on(stretches, bank).loudest
