@@ -127,7 +127,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", type=Path, nargs="+", help="their folders")
     parser.add_argument("--sets", nargs="+", default=["bns", "nsbh_aligned", "nsbh"])
-    parser.add_argument("--events", type=int, default=50, help="of each set in each case")
+    parser.add_argument("--events", type=int, default=100, help="of each set in each case")
     parser.add_argument("-j", "--jobs", type=int, default=2)
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
