@@ -43,10 +43,8 @@ def _follow(way: str, name: str, out: Path, count: int) -> dict[str, np.ndarray]
     drawn, scans = Run.open(out / "staged").files.read_arrays(paths.drawn_injections(name, 0))["injections"], []
     for index, injection in enumerate(drawn[:count]):
         source = Source(tools.matched(tools.make_signal(injection)), tools)
-        delay_s, is_sample = (
-            run.analysis.timeline.delay_to_on_source_s(injection["gps"]),
-            index % strides(count)[1] == 0,
-        )
+        delay_s = run.analysis.timeline.delay_to_on_source_s(injection["gps"])
+        is_sample = index % strides(count)[1] == 0
         scans.append(on_source.follow(source, delay_s, is_sample, in_full=way == "unstaged"))
     return {"scans": np.array(scans)}
 

@@ -193,10 +193,9 @@ class Run:
         # Nor may the gates that the on-source caused reach it, through the detectors' weights.
         unseen_gps = timeline.closed_gps[0], timeline.on_source_start_gps + timeline.trial_s + GATES_REACH_S
         whitened = self.off_source_series("far" if far else "whitened", start_gps, end_gps, ifos)
-        for ifo, series in zip(
-            ifos or self.analysis.ifos, self._levelled(whitened, ifos, unseen_gps, far), strict=True
-        ):
-            if far:  # like the on-source, it had no part in the spectrum
+        self._levelled(whitened, ifos, unseen_gps, far)
+        if far:  # like the on-source, it had no part in the spectrum
+            for ifo, series in zip(ifos or self.analysis.ifos, whitened, strict=True):
                 scale = self.on_source_scales[self.analysis.ifos.index(ifo)]
                 series.samples[: series.index(near.start_gps)] *= scale
                 series.samples[series.index(near.end_gps) :] *= scale

@@ -83,10 +83,8 @@ class InjectionSearch:
         if not settings.ranks_by_odds:
             self._lenient[Cut.SINGLE_DETECTOR] = self._without_thresholds
         self.excerpts = Excerpts(analysis, self.search.network, whiteners)
-        self._matchers, masses = (
-            [*map(SignalMatcher, whiteners)],
-            [chirp_masses_of(each.templates) for each in bank.groups],
-        )
+        self._matchers = [*map(SignalMatcher, whiteners)]
+        masses = [chirp_masses_of(each.templates) for each in bank.groups]
         self._lightest = np.array(
             [group.templates[np.argmin(own)] for group, own in zip(bank.groups, masses, strict=True)]
         )

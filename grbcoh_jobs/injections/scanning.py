@@ -107,10 +107,8 @@ class DistanceScanner:
             return steps[innermost] >= LOUD_STATISTIC and innermost in scan.linear_snrs
 
         steps = scan_steps(scan.statistics_at, lambda steps: is_plain(steps) and not is_sample)
-        snrs, record = (
-            np.pad(sorted(steps, reverse=True), (0, DISTANCE_STEPS - len(steps)), "edge"),
-            np.zeros(1, DISTANCE_SCAN)[0],
-        )
+        snrs = np.pad(sorted(steps, reverse=True), (0, DISTANCE_STEPS - len(steps)), "edge")
+        record = np.zeros(1, DISTANCE_SCAN)[0]
         record["gps"], record["is_sample"] = source.drawn.injection["gps"] + delay_s, is_sample
         record["distance_mpc"], record["statistic"] = [*map(scan.distance_mpc, snrs)], [steps[snr] for snr in snrs]
         record["plain_mpc"] = scan.distance_mpc(innermost) * is_plain(steps)

@@ -128,9 +128,8 @@ class Report:
 
     def _index_page(self) -> Context:
         analysis, stages = self._analysis, self._summary["stages"]
-        lone = (
-            round(lone_trials(self._background["sources"][:, 0], bool(stages))) * analysis.settings.search.ranks_by_odds
-        )
+        stretches = round(lone_trials(self._background["sources"][:, 0], bool(stages)))
+        lone = stretches if analysis.settings.search.ranks_by_odds else 0
         made = [
             checks.zero_lag_against_slides(self._background),
             checks.no_stretch_dominates(self._analysis, self._background),

@@ -65,19 +65,16 @@ class SignalMatcher:
 
     def _phase_maps(self, band: Band) -> np.ndarray:
         """From cycles at the band's knots to those at `_phase_hz`, less what a shift in time and phase explains."""
-        (first, weights), matrix = (
-            knot_interpolation(band.knots_hz, self._phase_hz),
-            np.zeros((len(band.knots_hz), PHASE_POINTS)),
-        )
+        first, weights = knot_interpolation(band.knots_hz, self._phase_hz)
+        matrix = np.zeros((len(band.knots_hz), PHASE_POINTS))
         matrix[first + np.arange(4)[:, None], np.arange(PHASE_POINTS)] = weights
         free = np.linalg.qr(np.vander(self._phase_hz, 2))[0]
         return matrix - matrix @ free @ free.T
 
     def _coordinates(self, group: Group) -> np.ndarray:
         band, matrix = group.reference.band, self._coordinates_of(group.reference.band)
-        return (band.cycles(group.reference.series) @ matrix).astype(np.float32) - group.cycles @ matrix.astype(
-            np.float32
-        )
+        of_reference = (band.cycles(group.reference.series) @ matrix).astype(np.float32)
+        return of_reference - group.cycles @ matrix.astype(np.float32)
 
     def _climbed(self, spectrum: np.ndarray, window_s: float, groups: Sequence[Group], count: int) -> list[Group]:
         """The best by the first look."""

@@ -35,9 +35,7 @@ def _slide_nodes(analysis: Analysis, group: tuple[int, ...]) -> Iterator[Node]:
 
 def _stage_nodes(analysis: Analysis, number: int) -> Iterator[Node]:
     is_first, options = number == 1, ("--stage", str(number))
-    data, priority = (
-        (needs.search(analysis, "whitened"), FIRST) if is_first else (needs.search(analysis, "far"), SECOND)
-    )
+    data, priority = needs.search(analysis, "whitened" if is_first else "far"), FIRST if is_first else SECOND
     for part in range(analysis.stages[number].parts):
         inputs = [*data, *map(paths.bank_chunk, analysis.chunks_of(number, part))]
         outputs = [paths.stage_part(number, part)] + [paths.sealed_on_source(part)] * is_first
@@ -65,10 +63,8 @@ def source_nodes(analysis: Analysis, is_preliminary: bool) -> Iterator[Node]:
 
 
 def _preliminary_nodes(analysis: Analysis, rapid_result: bool) -> Iterator[Node]:
-    inputs, outputs = (
-        [_first_triggers(analysis), *needs.floor(analysis)],
-        [paths.PRELIMINARY, paths.page("preliminary")],
-    )
+    inputs = [_first_triggers(analysis), *needs.floor(analysis)]
+    outputs = [paths.PRELIMINARY, paths.page("preliminary")]
     if not rapid_result:
         yield Node("preliminary", "preliminary_result", inputs, outputs)
         return

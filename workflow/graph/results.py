@@ -64,10 +64,8 @@ def result_nodes(analysis: Analysis, box_open: bool, rapid_result: bool) -> Iter
             yield from source_nodes(analysis, is_preliminary=False)
         yield from _open_box_nodes(analysis)
         yield alert_node("final", [paths.OPEN_BOX, paths.BACKGROUND_SUMMARY])
-        subjects["event"], shown = (
-            sealed.inputs(),
-            [*shown, paths.OPEN_BOX, *needs.source(analysis, paths.SOURCE_SAMPLES)],
-        )
+        subjects["event"] = sealed.inputs()
+        shown += [paths.OPEN_BOX, *needs.source(analysis, paths.SOURCE_SAMPLES)]
     for subject, inputs in subjects.items():
         dataset = {"trials": "far", "missed": "strain", "event": "whitened"}[subject]
         data = [*needs.search(analysis, dataset), analysis.bank_file, *inputs]

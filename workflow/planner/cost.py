@@ -168,11 +168,8 @@ def _measuring_s(analysis: Analysis, templates: int) -> float:
 
 
 def estimate_cost(plan: Plan) -> Cost:
-    analysis, settings, load = (
-        plan.analysis,
-        plan.analysis.settings,
-        Workload.of(plan.analysis, plan.patch, plan.user_bank),
-    )
+    analysis, settings = plan.analysis, plan.analysis.settings
+    load = Workload.of(analysis, plan.patch, plan.user_bank)
     sampled = 0 if plan.user_bank is None else int(np.sum(~has_sparse_form(plan.user_bank)))
     grouping_s = load.templates * GROUPING_S + sampled * SAMPLED_GROUPING_S
     regrouping_s = 0 if analysis.cache_entry else grouping_s

@@ -44,9 +44,8 @@ def _sizes(stretches: int, trial_s: int) -> list[int]:
         left = stretches - sum(sizes)
         sizes.append(left if sizes and left < size + SMALLEST_STAGE else min(size, left))
     left = stretches - sum(sizes)
-    sizes += map(
-        len, np.array_split(np.arange(left), math.ceil(left / max(LONGEST_STAGE_S // trial_s, sizes[0])) if left else 1)
-    )
+    later = math.ceil(left / max(LONGEST_STAGE_S // trial_s, sizes[0])) or 1
+    sizes += map(len, np.array_split(np.arange(left), later))
     return [size for size in sizes if size]
 
 
@@ -90,9 +89,8 @@ def in_jobs(analysis: Analysis, load: Workload) -> Depth:
     assert analysis.depth
     chunks, stages = analysis.settings.bank.chunks, list[Stage]()
     for stage in analysis.depth.stages:
-        wanted = min(
-            max(math.ceil(stage_time_s(analysis, load, stage) / (JOB_S if stages else FIRST_JOB_S)), 1), chunks, FAN_IN
-        )
+        jobs = math.ceil(stage_time_s(analysis, load, stage) / (JOB_S if stages else FIRST_JOB_S))
+        wanted = min(max(jobs, 1), chunks, FAN_IN)
         stages.append(stage.model_copy(update={"parts": math.ceil(chunks / math.ceil(chunks / wanted))}))
     return analysis.depth.model_copy(update={"stages": tuple(stages)})
 

@@ -270,10 +270,8 @@ def make_plan(
 
     depth = depths.lay_out_stages(timeline, ifos, settings, fixed_stages) if settings.slides.staged else None
     if not depth:
-        settings, timeline = (
-            changed(settings, {"slides": {"staged": False}}),
-            _in_rings(timeline, ifos, settings.slides),
-        )
+        settings = changed(settings, {"slides": {"staged": False}})
+        timeline = _in_rings(timeline, ifos, settings.slides)
     # Without a background, an event's SNR and fit are all that a run can tell, and they hang on the nearest template.
     if settings.bank.noise == "model" and not usable_trials(timeline, ifos).all(axis=0).any():
         settings = changed(settings, {"bank": {"noise": "measured"}})

@@ -49,9 +49,8 @@ class LaterVetoes:
                     f"a veto of {ifo} touches the on-source window, which must then be gated or searched without "
                     f"{ifo}; plan a new run with it"
                 )
-            if times := ((times | (detector.vetoed_injections - on_source)) & span) - _segments(
-                timeline.vetoes.get(ifo, ())
-            ):
+            times |= detector.vetoed_injections - on_source
+            if times := (times & span) - _segments(timeline.vetoes.get(ifo, ())):
                 added[ifo] = times
         files = (split_argument(argument)[1] for argument in arguments)
         later = cls(added, {str(path.absolute()): sha256_of(path) for path in files}, (*found.notes, *found.warnings))

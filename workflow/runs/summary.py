@@ -122,10 +122,8 @@ def _describe_ranking(settings: Settings) -> str:
 def _describe_depth(analysis: Analysis, trials: int) -> str:
     if not trials:
         return "none: there are no trials"
-    text, lone = (
-        f"smallest reachable {1 / trials:.2g}",
-        lone_trials(trials_of(analysis).sources[:, 0], bool(analysis.depth)),
-    )
+    text = f"smallest reachable {1 / trials:.2g}"
+    lone = lone_trials(trials_of(analysis).sources[:, 0], bool(analysis.depth))
     if analysis.settings.search.ranks_by_odds and lone < trials:
         text += f"; about {1 / lone:.2g} for an event that one detector alone hears"
     return text
@@ -151,12 +149,9 @@ def _stage_rows(run: RunFolder, depth: Depth, cost: Cost) -> dict[str, str]:
     analysis, totals = run.analysis, [f"{each:,}" for each in accumulate(stage.trial_count for stage in depth.stages)]
     trials = f"{totals[0]} nearest the burst" + f", then {', '.join(totals[1:])} in all" * (len(totals) > 1)
     if depth.fixed < len(totals):
-        first = (
-            "the first" if run.box_opened_utc else f"{totals[depth.fixed - 1]} with the box closed; once it is open,"
-        )
-        trials += (
-            f";\n{first + ', and' * bool(run.box_opened_utc)} more only until the p-value is known to {PRECISION:.0%}"
-        )
+        closed = f"{totals[depth.fixed - 1]} with the box closed; once it is open,"
+        always = "the first, and" if run.box_opened_utc else closed
+        trials += f";\n{always} more only until the p-value is known to {PRECISION:.0%}"
     wait_s = depth.near_gps[1] - analysis.trigger.gps
     work_s = (cost.placing_s + cost.preparation_s) / 2 + cost.stages_s[0] / min(depth.stages[0].parts, 2)
     first = f"needs strain until {max(round(wait_s), 0)} s after the burst"
@@ -172,10 +167,17 @@ def _slide_rows(analysis: Analysis, trials: dict[str, int]) -> dict[str, str]:
     }
 
 
+def _describe_nodes(run: RunFolder) -> str:
+    kinds = Counter(node.kind for node in run.graph.nodes if not node.only_if)
+    text = f"{kinds.total():,}: " + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
+    waiting = len(run.graph.nodes) - kinds.total()
+    return text + f"; and {waiting} that run only if needed" * bool(waiting)
+
+
 def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
     analysis, cost = run.analysis, estimate_cost(plan)
     trigger, timeline, settings = analysis.trigger, analysis.timeline, analysis.settings
-    trials, kinds = trial_counts(analysis), Counter(node.kind for node in run.graph.nodes if not node.only_if)
+    trials = trial_counts(analysis)
     rows = {
         "burst": f"GPS {trigger.gps:.3f}, RA {trigger.ra_deg:.3f}, Dec {trigger.dec_deg:.3f}",
         "detectors": " ".join(analysis.ifos),
@@ -201,10 +203,7 @@ def plan_summary(plan: Plan, run: RunFolder, folder_as_given: Path) -> str:
         "p-value": _describe_depth(analysis, trials["total"]),
         "injections": _describe_injections(settings.injections),
         "reach": describe_reach(analysis.expected_reach_mpc, analysis.simulated_run or run_at(trigger.gps)),
-        "nodes": f"{kinds.total():,}: "
-        + ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
-        + f"; and {len(run.graph.nodes) - kinds.total()} that run only if needed"
-        * (len(run.graph.nodes) > kinds.total()),
+        "nodes": _describe_nodes(run),
         "CPU time": _describe_cost(cost, analysis.depth),
         **({"transfer": describe_volume([run])} if uses_file_transfer(run) else {}),
         "site": run.site.description or "your own",

@@ -103,10 +103,8 @@ def allowances(
         # A seed is quietest where all the scanned detectors are as loud as it.
         by_pattern = pattern_weights(scanned.sigma, levels.least_snr, *patterns)
         needed = levels.least_snr - widest - tuning.unscanned_snr * by_pattern[unscanned].sum(axis=0)
-        weights, seed_snr = (
-            by_pattern.max(axis=1).T,
-            np.min(needed / np.delete(by_pattern, unscanned, 0).sum(axis=0), 0),
-        )
+        weights = by_pattern.max(axis=1).T
+        seed_snr = np.min(needed / np.delete(by_pattern, unscanned, 0).sum(axis=0), 0)
     for name, by_detector in (
         ("sigma", scanned.sigma),
         ("slack", slack),
