@@ -11,6 +11,7 @@ import tarfile
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from benchmarks.peers import measure
 from benchmarks.resuming import kept_json
@@ -19,7 +20,7 @@ COMMIT = "b5f657c"
 _AS_INSTALLED = {"grbcoh": "workflow", "workflow/site_configs": "site-configs", "grbcoh_jobs/templates": "templates"}
 # Its whole burst takes hours. So each of these chunks stands for so many of the 16, of which the first two cost most.
 SAMPLED_CHUNKS = {1: 2, 4: 14 / 3, 9: 14 / 3, 13: 14 / 3}
-SETS, INJECTIONS, INJECTIONS_IN_A_NODE = ("bns", "nsbh", "nsbh_aligned"), 500, 63
+SETS, INJECTIONS = ("bns", "nsbh", "nsbh_aligned"), 500
 
 
 class Release:
@@ -45,16 +46,21 @@ class Release:
         with ThreadPoolExecutor(self._jobs) as pool:
             return [*pool.map(self._node_s, nodes)]
 
+    @property
+    def _planned(self) -> Any:
+        return json.loads((self._run / "plan.json").read_text())
+
+    def _count(self, kind: str) -> int:
+        return sum(node["kind"] == kind for node in self._planned["nodes"])
+
     def _preparing_s(self, burst: Sequence[object]) -> float:
         plan = [*self._python, "grbcoh", "plan", "--out", self._run, *burst]
         planning_s = kept_json(self._out / "plan.json", lambda: measure(plan, self._out).cpu_s)
-        planned = json.loads((self._run / "plan.json").read_text())
-        bands = range(sum(node["kind"] == "bank" for node in planned["nodes"]))
         rounds: list[list[Sequence[object]]] = [
-            [("condition", "--ifo", ifo) for ifo in planned["ifos"]],
-            [("bank", "--band", band) for band in bands],
+            [("condition", "--ifo", ifo) for ifo in self._planned["ifos"]],
+            [("bank", "--band", band) for band in range(self._count("bank"))],
             [("split",)],
-            [("prior",), *(("fit", "--ifo", ifo) for ifo in planned["ifos"])],
+            [("prior",), *(("fit", "--ifo", ifo) for ifo in self._planned["ifos"])],
             [("floor",)],
         ]
         return float(planning_s) + sum(sum(self._nodes_s(nodes)) for nodes in rounds)
@@ -70,7 +76,7 @@ class Release:
         found = {"preparing": self._preparing_s(burst), "first": self._searching_s(range(1))}
         found["searching"] = self._searching_s(range(31))
         found["checking"], *drawing_s = self._nodes_s([("verify",), *_first_of_each_set("draw", "--batch")])
-        injecting_s = sum(self._nodes_s(_first_of_each_set("inject", "--part"))) * INJECTIONS / INJECTIONS_IN_A_NODE
+        injecting_s = sum(self._nodes_s(_first_of_each_set("inject", "--part"))) * self._count("inject") / len(SETS)
         return found | {"injecting": sum(drawing_s) + injecting_s}
 
 
