@@ -161,9 +161,11 @@ class _Scan:
         rows = path.stretches([0, *amplitudes], scanner.scales, scanner.excerpts.window_in_trial(signal))
         standings = Standings(*rows.sources.shape)
         standings.least_snr[1:] = is_hopeful * surely_reached_snr(amplitudes * np.linalg.norm(signal.optimal_snr))
-        alone, found = np.split(
-            scanner.search.run_on(rows, scanner.bank.only(matched.shortlist), standings).loudest["statistic"], [1]
-        )
+        best, others = map(scanner.bank.only, np.split(matched.shortlist, [LOUD_SHORTLIST]))
+        leads = scanner.search.run_on(rows, best, standings).loudest
+        loud = 1 + np.flatnonzero(leads["statistic"][1:] >= LOUD_STATISTIC)
+        standings.least_snr[loud] = 2 * leads["lead_snr"][loud]  # out of the others' reach
+        alone, found = np.split(scanner.search.run_on(rows, others, standings).loudest["statistic"], [1])
         self._noise_statistics[matched] = float(alone[0])
         if np.any(again := (found == 0) & (standings.least_snr[1:] > scanner.search.settings.coherent_threshold)):
             found[again] = self._together(matched, path, amplitudes[again], is_hopeful=False)

@@ -55,6 +55,13 @@ void unpack_real(int64_t half, const cfloat *turns SHAPE(half + 1), const cfloat
 void pack_real(int64_t half, const cfloat *turns SHAPE(half + 1), const cfloat *spectrum SHAPE(half + 1),
                cfloat *packed SHAPE(half));
 
+/* The squared real transforms of windowed frames that overlap by half, each of twice the plan's length. Frames go in
+ * `runs` of LANES. `turns` are as above, and `line` is scratch. */
+void frame_powers(const Columns *plan WHERE(plan->length % 4 == 0), const cfloat *turns SHAPE(plan->length + 1),
+                  const float *window SHAPE(2, plan->length), int64_t runs,
+                  const float *samples SHAPE(runs * LANES + 1, plan->length), int64_t bins BELOW(plan->length + 2),
+                  cfloat *line SHAPE(plan->length, LANES), float *powers SHAPE(bins, runs, LANES));
+
 /* A post-Newtonian chirp on the bins [first, end), with a gain and extra cycles given at every knot_bins. */
 void chirp(int64_t first WHERE(first >= 0), int64_t end, const double *x ROOM(end), const double *log_x ROOM(end),
            const double *x_to_minus_5 ROOM(end), const float *amplitude ROOM(end), const double *series SHAPE(8),

@@ -41,6 +41,22 @@ def _radices(length: int) -> list[int]:
     return found
 
 
+@cache
+def _columns(length: int) -> Any:
+    radices, twiddles, digits, place, left = _radices(length), [], np.arange(length), np.zeros(length, int), length
+    for radix in radices:
+        twiddles.append(_turns(np.arange(left // radix), np.arange(1, radix), left).ravel())
+        left //= radix
+        place, digits = place + digits % radix * left, digits // radix
+    return C.Columns(
+        radices=np.array(radices, np.int32),
+        place=place.astype(np.int32),
+        twiddles=np.concatenate(twiddles),
+        length=length,
+        stages=len(radices),
+    )
+
+
 class InverseFft:
     """Transforms complex arrays of one size in place, without normalising. The size is a multiple of 64."""
 
@@ -51,28 +67,13 @@ class InverseFft:
             raise ValueError(f"an FFT of {size} points is too short")
         lane_turns = _turns(np.arange(rows), NUMBER_IN_LANE, size)
         self.plan = C.Transform(
-            first=self._columns(rows),
-            second=self._columns(columns),
+            first=_columns(rows),
+            second=_columns(columns),
             group_turns=_turns(np.arange(0, columns, C.LANES), np.arange(rows), size),
             lane_turns=np.stack([lane_turns.real, lane_turns.imag], axis=1),
             lines=aligned_zeros(C.TOGETHER * (rows + 1) * C.LANES),
             matrix=aligned_zeros(rows * (columns + 1)),
             size=size,
-        )
-
-    @staticmethod
-    def _columns(length: int) -> Any:
-        radices, twiddles, digits, place, left = _radices(length), [], np.arange(length), np.zeros(length, int), length
-        for radix in radices:
-            twiddles.append(_turns(np.arange(left // radix), np.arange(1, radix), left).ravel())
-            left //= radix
-            place, digits = place + digits % radix * left, digits // radix
-        return C.Columns(
-            radices=np.array(radices, np.int32),
-            place=place.astype(np.int32),
-            twiddles=np.concatenate(twiddles),
-            length=length,
-            stages=len(radices),
         )
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -108,6 +109,15 @@ def real_fft(samples: np.ndarray, size: int | None = None) -> np.ndarray:
     packed[-1] = inverse_fft(size // 2)(packed[:-1])[0]
     C.unpack_real(size // 2, _packing_turns(size), packed, spectrum)
     return spectrum
+
+
+def frame_powers(samples: np.ndarray, window: np.ndarray, bins: int) -> np.ndarray:
+    """The squared ``rfft`` of windowed frames that overlap by half and fill runs of `C.LANES`; as (bin, frame)."""
+    half = len(window) // 2
+    runs = len(samples) // half // C.LANES
+    powers, line = np.empty((bins, runs * C.LANES), np.float32), aligned_zeros(half * C.LANES, np.empty)
+    C.frame_powers(_columns(half), _packing_turns(2 * half), window, runs, samples, bins, line, powers)
+    return powers
 
 
 def folded_spectrum(samples: np.ndarray, size: int, origin: int = 0) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,8 @@ from grbcoh_jobs.store import paths
 
 # A user's bank of fewer templates is not taken to fill the region around it.
 FEWEST_FOR_DENSE = 1000
+# For glibc's mallopt: the free memory that is kept, and the size from which an array is mapped afresh.
+KEPT_BYTES_BY_OPTION = {-1: 256 << 20, -3: 32 << 20}
 
 
 def injection_search(run: Run) -> InjectionSearch:
@@ -47,6 +50,9 @@ def off_and_on_source_scanners(run: Run, search: InjectionSearch) -> tuple[Dista
 
 
 def main(run: Run, set_name: str, part: int) -> None:
+    # Otherwise every excerpt's arrays go back to the system, and faulting them in again takes a tenth of the time.
+    for option, size_bytes in KEPT_BYTES_BY_OPTION.items():
+        ctypes.CDLL(None).mallopt(option, size_bytes)
     analysis, search = run.analysis, injection_search(run)
     batch, chosen = analysis.injection_parts(set_name)[part]
     injections = run.files.read_arrays(paths.drawn_injections(set_name, batch))["injections"][chosen]

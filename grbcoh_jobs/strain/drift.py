@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from grbcoh_jobs.strain.pixels import power_of, to_pixels
+from grbcoh_jobs.strain.pixels import pixel_powers
 from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.whitening import Whitener
 
@@ -33,14 +33,15 @@ def quiet_cell_powers(whitened: TimeSeries, whitener: Whitener) -> np.ndarray:
     weight, cells, powers = (weight[band] / weight[band].sum()).astype(np.float32), len(whitened.samples) // size, []
     for first in range(0, cells, BLOCK_S * CELLS_PER_S):
         frames = 2 * min(BLOCK_S * CELLS_PER_S, cells - first)
-        power = power_of(to_pixels(whitened.samples, first * size + size // 4, frames, size)[:, band])
-        typical = np.exp(np.einsum("tf,f->t", np.log(power + 1e-12), weight) + np.euler_gamma)
-        is_loud = power > LOUD_PIXEL * typical[:, None]
+        power = pixel_powers(whitened.samples, first * size + size // 4, frames, size, band.stop)[band]
+        typical = np.exp(np.einsum("ft,f->t", np.log(power + 1e-12), weight) + np.euler_gamma)
+        is_loud = power > LOUD_PIXEL * typical
         for _ in range(LOUD_NEIGHBOURS):
-            is_loud[:, 1:] |= is_loud[:, :-1]
-            is_loud[:, :-1] |= is_loud[:, 1:]
-        kept = (~is_loud * weight).reshape(frames // 2, -1)
-        powers.append(np.sum(kept * power.reshape(kept.shape), axis=1) / np.maximum(kept.sum(axis=1), 1e-6))
+            is_loud[1:] |= is_loud[:-1]
+            is_loud[:-1] |= is_loud[1:]
+        kept = ~is_loud * weight[:, None]
+        sums, weights = (each.sum(axis=0).reshape(-1, 2).sum(axis=1) for each in (kept * power, kept))
+        powers.append(sums / np.maximum(weights, 1e-6))
     return np.concatenate(powers).astype(float) / QUIET_MEAN
 
 

@@ -14,7 +14,7 @@ from typing import Protocol
 
 import numpy as np
 
-from grbcoh_jobs.strain.pixels import from_pixels, power_of, to_pixels
+from grbcoh_jobs.strain.pixels import from_pixels, pixel_powers, power_of, to_pixels
 from grbcoh_jobs.strain.series import Hole, Interval, TimeSeries
 from grbcoh_jobs.strain.whitening import FILTER_PAD_S
 
@@ -47,6 +47,14 @@ class ChirpFinder(Protocol):
         """The greatest squared SNR, in the seconds before a gap, of a chirp that merges in it."""
 
 
+def _running_sums(rows: np.ndarray, count: int) -> np.ndarray:
+    """Of two or more rows at a time."""
+    sums = rows[: 1 - count] + rows[count - 1 :]
+    for first in range(1, count - 1):
+        sums += rows[first : first + len(sums)]
+    return sums
+
+
 @dataclass(frozen=True)
 class Box:
     """A shape of glitch: ``frames`` by ``bins`` pixels, of frames that last ``frame_s``."""
@@ -56,6 +64,10 @@ class Box:
     bins: int
     high_hz: float = HIGH_HZ
     least_evidence: float = LEAST_EVIDENCE
+
+    @property
+    def end_bin(self) -> int:
+        return round(self.high_hz * self.frame_s) + 1
 
     @cached_property
     def independent_pixels(self) -> float:
@@ -68,10 +80,8 @@ class Box:
 
     def mean_powers(self, power: np.ndarray) -> np.ndarray:
         """By the box's first bin and frame, from powers shaped (bin, frame)."""
-        power = power[: round(self.high_hz * self.frame_s) + 1]
-        rows = sum(power[n : len(power) - self.bins + 1 + n] for n in range(self.bins))
-        sums = sum(np.asarray(rows)[:, n : power.shape[1] - self.frames + 1 + n] for n in range(self.frames))
-        return np.asarray(sums) / np.float32(self.frames * self.bins)
+        sums = _running_sums(_running_sums(power[: self.end_bin], self.bins).T, self.frames).T
+        return sums * np.float32(1 / (self.frames * self.bins))
 
 
 # The longest frames are for scattered light. An inspiral fills large boxes before its climax shows, the more so the
@@ -105,8 +115,9 @@ class _Block:
     def _powers(self, box: Box, start_s: int, end_s: int) -> np.ndarray:
         """Shaped (bin, frame). The first call, for the whole block, finds the lines."""
         rate_hz, frames = self._whitened.rate_hz, round((end_s - start_s) * 2 / box.frame_s)
-        pixels = to_pixels(self._whitened.samples, start_s * rate_hz, frames, round(box.frame_s * rate_hz))
-        power = power_of(pixels[:, : round(box.high_hz * box.frame_s) + 1]).T.copy()
+        power = pixel_powers(
+            self._whitened.samples, start_s * rate_hz, frames, round(box.frame_s * rate_hz), box.end_bin
+        )
         high = power[round(LINE_LOW_HZ * box.frame_s) :]
         if box.frame_s not in self._line_levels:
             some = high[:, :: max(frames // LINE_FRAMES, 1)]

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from grbcoh_jobs.strain.pixels import from_pixels, power_of, to_pixels
+from grbcoh_jobs.strain.pixels import from_pixels, pixel_powers, to_pixels
 from grbcoh_jobs.strain.series import Hole, Interval, TimeSeries, runs_of
 from grbcoh_jobs.strain.whitening import Whitener
 
@@ -64,22 +64,24 @@ def _bands(whitener: Whitener) -> tuple[list[slice], np.ndarray]:
     return bands, np.searchsorted(inner, range(len(response)), "right")
 
 
-def _may_last(are_high: np.ndarray) -> bool:
-    """Whether any band has as many high frames within reach of each other as loud noise needs; shaped (frame, band)."""
-    counts = np.cumsum(np.pad(are_high, ((REACH_FRAMES + 1, REACH_FRAMES), (0, 0)), "reflect"), axis=0)
-    return bool(np.any(counts[2 * REACH_FRAMES + 1 :] - counts[: -2 * REACH_FRAMES - 1] > REACH_FRAMES / 2))
+def _lasts(are_high: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+    """Whether most of the known frames within reach are high, and enough of them; shaped (frame, band)."""
+    flags = np.column_stack([are_high & is_known[:, None], is_known])
+    sums = np.cumsum(np.pad(flags, ((REACH_FRAMES + 1, REACH_FRAMES), (0, 0)), "reflect"), axis=0)
+    high, known = np.split(sums[2 * REACH_FRAMES + 1 :] - sums[: -2 * REACH_FRAMES - 1], [-1], axis=1)
+    return 2 * high > np.maximum(known, REACH_FRAMES)
 
 
-def _band_powers(whitened: TimeSeries, bands: list[slice]) -> np.ndarray:
+def _band_powers(whitened: TimeSeries, bands: list[slice], is_known: np.ndarray) -> np.ndarray:
     """Shaped (frame, band), and 1 in noise that fits the spectrum. Far below `LEAST_POWER` they are only means."""
     from scipy.ndimage import convolve1d
 
     hop, parts = round(HOP_S * whitened.rate_hz), []
-    for first in range(0, frames := len(whitened.samples) // hop + 1, FRAMES_AT_ONCE):
-        power = power_of(to_pixels(whitened.samples, first * hop, min(FRAMES_AT_ONCE, frames - first), 2 * hop))
+    for first in range(0, frames := len(is_known), FRAMES_AT_ONCE):
+        power = pixel_powers(whitened.samples, first * hop, min(FRAMES_AT_ONCE, frames - first), 2 * hop, hop + 1).T
         parts.append(means := np.column_stack([power[:, band].mean(axis=1) for band in bands]))
         are_high = means > LEAST_POWER / 2
-        if frames <= FRAMES_AT_ONCE and not _may_last(are_high):
+        if frames <= FRAMES_AT_ONCE and not _lasts(are_high, is_known).any():
             break
         power[are_high.any(axis=1)] -= convolve1d(power[are_high.any(axis=1)], LEAKAGE, mode="constant")
         for band, column, is_high in zip(bands, means.T, are_high.T, strict=True):
@@ -93,18 +95,17 @@ def _band_powers(whitened: TimeSeries, bands: list[slice]) -> np.ndarray:
 def find_loud_noise(whitened: TimeSeries, whitener: Whitener, gated: np.ndarray | None = None) -> list[LoudStretch]:
     """Frames at the ``gated`` samples, or else at the series' gates, say nothing of the level."""
     bands, band_of_bin = _bands(whitener)
-    powers = _band_powers(whitened, bands)
-    is_known, hop = np.ones(len(powers), bool), round(HOP_S * whitened.rate_hz)
+    hop = round(HOP_S * whitened.rate_hz)
+    is_known = np.ones(len(whitened.samples) // hop + 1, bool)
     if gated is not None:
         is_known[:-1] = ~gated[::hop]
     for gap in (each for each in whitened.weighting.holes if each.is_gap):
         is_known[-(-whitened.index(gap.start_gps) // hop) : -(-whitened.index(gap.end_gps) // hop)] = False
+    powers = _band_powers(whitened, bands, is_known)
+    if not (is_loud := _lasts(powers > LEAST_POWER, is_known)).any():
+        return []
     padded = np.pad(np.where(is_known[:, None], powers, np.nan), ((REACH_FRAMES, REACH_FRAMES), (0, 0)), "reflect")
     windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * REACH_FRAMES + 1, axis=0)
-    loud_frames = np.sum(windows > LEAST_POWER, axis=-1)
-    is_loud = (loud_frames > np.sum(windows <= LEAST_POWER, axis=-1)) & (loud_frames > REACH_FRAMES / 2)
-    if not is_loud.any():
-        return []
     levels = np.ones_like(powers)
     medians = np.nanmedian(around := windows[is_loud], axis=-1, keepdims=True)
     # At a stretch's end the median is its quietest frame, so the level is the mean of those that are like it.

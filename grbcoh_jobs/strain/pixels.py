@@ -6,6 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from grbcoh_jobs.kernels import C
+from grbcoh_jobs.kernels.fft import frame_powers
 from grbcoh_jobs.strain.series import padded_slice
 
 
@@ -23,6 +25,13 @@ def to_pixels(samples: np.ndarray, first: int, frames: int, size: int) -> np.nda
     padded = padded_slice(samples, first - hop, (frames + 1) * hop)
     windowed = np.lib.stride_tricks.sliding_window_view(padded, size)[::hop] * (_window(size) / np.float32(hop**0.5))
     return rfft(windowed, overwrite_x=True)
+
+
+def pixel_powers(samples: np.ndarray, first: int, frames: int, size: int, bins: int) -> np.ndarray:
+    """The powers of the lowest bins of `to_pixels`, several times as fast; shaped (bin, frame)."""
+    hop = size // 2
+    padded = padded_slice(samples, first - hop, (frames + -frames % C.LANES + 1) * hop).astype(np.float32, copy=False)
+    return frame_powers(padded, _window(size) / np.float32(hop**0.5), min(bins, hop + 1))[:, :frames]
 
 
 def from_pixels(pixels: np.ndarray) -> np.ndarray:

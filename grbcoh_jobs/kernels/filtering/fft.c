@@ -218,3 +218,24 @@ void pack_real(int64_t half, const cfloat *restrict turns, const cfloat *restric
         packed[k] = (cfloat){(a.re + b.re + odd.re) * scale, (a.im - b.im + odd.im) * scale};
     }
 }
+
+void frame_powers(const Columns *plan, const cfloat *turns, const float *window, int64_t runs, const float *samples,
+                  int64_t bins, cfloat *line, float *powers) {
+    const int64_t half = plan->length;
+    cvec *pairs = (cvec *)line;
+    for (int64_t run = 0; run < runs; run++, samples += LANES * half) {
+        for (int64_t n = 0; n < 2 * half; n += LANES) {
+            vec rows[LANES];
+            for (int lane = 0; lane < LANES; lane++) rows[lane] = LOAD(samples + lane * half + n) * LOAD(window + n);
+            transpose(rows);
+            for (int i = 0; i < LANES; i++) ((vec *)line)[n + i] = rows[i];
+        }
+        transform_columns(plan, pairs);
+        for (int64_t k = 0; k < bins; k++) {
+            const cvec a = pairs[plan->place[k ? half - k : 0]], b = pairs[plan->place[k < half ? k : 0]];
+            const cvec odd = turned((cvec){a.im + b.im, b.re - a.re}, turns[k]);
+            const vec re = a.re + b.re + odd.re, im = a.im - b.im + odd.im;
+            *(vec *)(powers + (k * runs + run) * LANES) = (re * re + im * im) / 4;
+        }
+    }
+}

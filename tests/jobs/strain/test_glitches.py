@@ -6,6 +6,7 @@ import pytest
 from grbcoh_jobs.bank.templates import make_bank
 from grbcoh_jobs.search.trials import Trials
 from grbcoh_jobs.settings import ConditioningSettings
+from grbcoh_jobs.strain.pixels import pixel_powers, power_of, to_pixels
 from support.glitchy_scenes import ADVANCED, conditioned, noise_burst
 from support.scenes import GPS, Scene
 
@@ -76,3 +77,10 @@ def test_a_loud_signal_is_taken_neither_for_drift_nor_for_a_glitch(binary):
         scene.raw[0].samples[:] = noise + snr * silent.raw[0].samples
         kept = (conditioned(scene)[0].samples @ waveform) / (scene.whitened()[0].samples @ waveform)
         assert kept == pytest.approx(1, abs=0.04), snr
+
+
+@pytest.mark.parametrize(("size", "frames", "bins"), [(64, 101, 15), (256, 8, 129), (1024, 1, 513), (2048, 9, 2000)])
+def test_pixel_powers_are_those_of_scipys_transform_also_beyond_the_samples(size, frames, bins):
+    samples = np.random.default_rng(0).standard_normal(3000, np.float32)
+    expected = power_of(to_pixels(samples.astype(float), 7, frames, size)[:, :bins]).T
+    assert pixel_powers(samples, 7, frames, size, bins) == pytest.approx(expected, abs=2e-5)
