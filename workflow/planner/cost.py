@@ -1,9 +1,11 @@
-"""A plan's CPU time, from rates measured as docs/performance.md describes. Other processors differ by up to twice."""
+"""A plan's CPU time, from rates fitted to the bursts of docs/performance.md."""
 
 from __future__ import annotations
 
 import math
+import timeit
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +15,7 @@ from grbcoh_jobs.bank.precession import precesses
 from grbcoh_jobs.bank.waveforms import has_sparse_form
 from grbcoh_jobs.injections.distance_scans import strides
 from grbcoh_jobs.injections.recovery import MOST_FOR_WHOLE
+from grbcoh_jobs.kernels.fft import aligned_zeros, inverse_fft
 from grbcoh_jobs.search.prefilter.allowances import weak_among
 from grbcoh_jobs.search.prefilter.tuning import Tuning
 from grbcoh_jobs.sky.network import Network
@@ -23,13 +26,15 @@ if TYPE_CHECKING:
     from grbcoh.planner.localisation import SkyPatch
     from grbcoh.planner.planning import Plan
 
+# The rates are for a processor that takes this long over an FFT of this size.
+FFT_S, FFT_SIZE = 5.8e-4, 2**18
 # For each second of each detector's data, in each pass.
 SCAN_S, REFERENCE_S, START_S = 4e-7, 1e-5, 1.2e-4
 # Without the prefilter, for each template: in place of the scan, and for each second of each trial.
 UNPRUNED_S, UNPRUNED_TRIAL_S = 1.5e-4, 4e-6
 REFERENCES_PER_TEMPLATE_SECOND = 3.5
 # Candidates, for each trial: of one template at one point and a threshold of 6; and of any bank down to its floor.
-CANDIDATES_S, FLOORED_CANDIDATES_S = 7e-8, 6e-3
+CANDIDATES_S, FLOORED_CANDIDATES_S = 7e-8, 2.8e-3
 SKY_POINTS_PER_DOUBLING, FLOORED_SKY_POINTS = 13, 800
 REAL_NOISE_FACTOR = 1.4
 # For each template, in each job that takes it in.
@@ -37,7 +42,7 @@ GROUPING_S, SAMPLED_GROUPING_S = 2.2e-5, 2e-3
 # For each template, in each pass that has a candidate for it; and what a burst's small nodes and pages take.
 LOADING_S, SMALL_NODES_S = 4e-5, 30
 # An injection's or a distance scan's own cost, and that for each second of the longest template.
-INJECTION_S, DISTANCE_SCAN_S = (0.05, 8e-4), (0.06, 8e-4)
+INJECTION_S, DISTANCE_SCAN_S = (0.04, 6e-4), (0.05, 6e-4)
 # The sample's further steps cost this many scans; and the whole bank this much, for each template and injection.
 SAMPLE_SCAN_FACTOR, WHOLE_BANK_S = 4, 2e-6
 # Placing and checking the bank, and measuring the floor, for each template; and conditioning, for each second.
@@ -167,7 +172,15 @@ def _measuring_s(analysis: Analysis, templates: int) -> float:
     return float(detectors * conditioned_s * CONDITION_S + templates * per_template_s)
 
 
+@cache
+def processor_factor() -> float:
+    """On the rates, for this machine. It is only printed: a run's nodes must not depend on where it was planned."""
+    transform = partial(inverse_fft(FFT_SIZE), aligned_zeros(FFT_SIZE))
+    return float(np.median(timeit.repeat(transform, number=1, repeat=21))) / FFT_S
+
+
 def estimate_cost(plan: Plan) -> Cost:
+    """On a processor like this machine's."""
     analysis, settings = plan.analysis, plan.analysis.settings
     load = Workload.of(analysis, plan.patch, plan.user_bank)
     sampled = 0 if plan.user_bank is None else int(np.sum(~has_sparse_form(plan.user_bank)))
@@ -184,11 +197,12 @@ def estimate_cost(plan: Plan) -> Cost:
     per_template_s = (SPINNING_BANK_S + PRECESSING_BANK_S * load.precessing_share) * bool(analysis.bank_bands)
     placing_s = load.templates * (per_template_s + PRIOR_S * settings.search.ranks_by_odds) + grouping_s
     parts = sum(len(analysis.injection_parts(name)) for name in settings.injections.sets)
+    factor = processor_factor()
     return Cost(
-        background_s(len(analysis.long_slide_groups)),
-        background_s(1),
-        _injections_s(analysis, load.templates) + parts * regrouping_s,
-        _measuring_s(analysis, load.templates) + SMALL_NODES_S,
-        0 if analysis.cache_entry and analysis.cache_entry.is_ready else placing_s,
-        stages_s,
+        factor * background_s(len(analysis.long_slide_groups)),
+        factor * background_s(1),
+        factor * (_injections_s(analysis, load.templates) + parts * regrouping_s),
+        factor * (_measuring_s(analysis, load.templates) + SMALL_NODES_S),
+        0 if analysis.cache_entry and analysis.cache_entry.is_ready else factor * placing_s,
+        tuple(factor * each for each in stages_s),
     )

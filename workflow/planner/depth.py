@@ -27,7 +27,7 @@ NEAR_AFTER_S = 29
 # It has this many trials for the tails' fits and the injections, and is no shorter than a good spectrum needs.
 FITTED_TRIALS, LEAST_NEAR_S = 4 * C.TILE, 1536
 # A job takes up to about this long, unless the chunks are too few. Those of the first stage keep an alert waiting.
-JOB_S, FIRST_JOB_S = 120, 60
+JOB_S, FIRST_JOB_S = 80, 60
 
 
 def _runs(trials: np.ndarray) -> tuple[tuple[int, int], ...]:

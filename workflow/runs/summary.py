@@ -155,7 +155,7 @@ def _stage_rows(run: RunFolder, depth: Depth, cost: Cost) -> dict[str, str]:
     wait_s = depth.near_gps[1] - analysis.trigger.gps
     work_s = (cost.placing_s + cost.preparation_s) / 2 + cost.stages_s[0] / min(depth.stages[0].parts, 2)
     first = f"needs strain until {max(round(wait_s), 0)} s after the burst"
-    first += f", and then about {_duration(work_s)} on two cores"
+    first += f", and then about {_duration(work_s)} on two cores like these"
     return {"trials": trials, "first result": first}
 
 

@@ -58,8 +58,9 @@ def test_a_placed_bank_covers_what_the_aligned_one_loses(tmp_path, capsys):
     assert np.array_equal(Run.open(reused).bank(), bank)
 
 
-def test_the_plan_counts_what_precession_costs(tmp_path, capsys):
+def test_the_plan_counts_what_precession_costs(tmp_path, capsys, monkeypatch):
     """Against the minutes of docs/performance.md: to prepare, for the background, and for injections."""
+    monkeypatch.setattr("grbcoh.planner.cost.processor_factor", lambda: 10)  # so that minutes are fine steps
 
     def minutes(precession):
         plan(tmp_path / precession, "--grb", "190425A", *settings(bank__precession=precession))
