@@ -59,7 +59,7 @@ def test_a_placed_bank_covers_what_the_aligned_one_loses(tmp_path, capsys):
 
 
 def test_the_plan_counts_what_precession_costs(tmp_path, capsys, monkeypatch):
-    """Against the minutes of docs/performance.md: to prepare, for the background, and for injections."""
+    """Against the seconds of docs/performance.md: to prepare, for the background, and for injections."""
     monkeypatch.setattr("grbcoh.planner.cost.processor_factor", lambda: 10)  # so that minutes are fine steps
 
     def minutes(precession):
@@ -69,7 +69,7 @@ def test_the_plan_counts_what_precession_costs(tmp_path, capsys, monkeypatch):
             [float(size) * (60 if unit == "h" else 1) for size, unit in re.findall(r"([\d.]+) (min|h)", line)]
         )
 
-    assert minutes("true") / minutes("false") == pytest.approx([15.3 / 8.4, 85 / 56, 43 / 39], rel=0.2)
+    assert minutes("true") / minutes("false") == pytest.approx([(464 + 37) / (207 + 31), 98 / (23 + 47), 313 / 252], rel=0.2)
 
 
 @pytest.fixture
