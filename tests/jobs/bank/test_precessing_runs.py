@@ -69,7 +69,8 @@ def test_the_plan_counts_what_precession_costs(tmp_path, capsys, monkeypatch):
             [float(size) * (60 if unit == "h" else 1) for size, unit in re.findall(r"([\d.]+) (min|h)", line)]
         )
 
-    assert minutes("true") / minutes("false") == pytest.approx([(464 + 37) / (207 + 31), 98 / (23 + 47), 313 / 252], rel=0.2)
+    measured = [(464 + 37) / (207 + 31), 98 / (23 + 47), 313 / 252]
+    assert minutes("true") / minutes("false") == pytest.approx(measured, rel=0.2)
 
 
 @pytest.fixture
