@@ -385,6 +385,9 @@ class InjectionSettings(Model):
     }
     per_job: int = setting(125, "Injections in one node", ge=1)
     cosmology: Cosmology = setting("none", "Makes the sets' masses the source's; with `none` they are the detector's")
+    all_inclinations: bool = setting(
+        False, "Follow each injection at any inclination too, for limits off the axis; on for a burst with a host"
+    )
     amplitude_error: float = setting(0.1, "Calibration error in amplitude, 1 sigma", ge=0, le=0.25)
     phase_error_deg: float = setting(5, "Calibration error in phase, 1 sigma", ge=0, le=30)
     waveform_error: float = setting(0.05, "SNR lost to waveform error, one-sided 1 sigma", ge=0, le=0.25)
@@ -398,6 +401,15 @@ class SourceSettings(Model):
     jet_angle_deg: float = setting(30, "Largest angle from the orbit's axis at which a burst is seen", ge=1, le=90)
     ns_spin_max: float = setting(0.4, "Largest aligned spin of a neutron star", ge=0.02, le=0.99)
     bh_spin_max: float = setting(0.99, "Largest aligned spin of a black hole", ge=0.02, le=0.99)
+
+
+class EvidenceSettings(Model):
+    """The prior of an event's probability of astrophysical origin."""
+
+    share_within_100_mpc: float = setting(0.01, "Share of bursts that are mergers within 100 Mpc", gt=0, le=1)
+    distance_power: float = setting(
+        1, "That share grows as this power of the distance; 3 is even in volume", gt=0, le=4
+    )
 
 
 class Settings(Model):
@@ -414,9 +426,18 @@ class Settings(Model):
     sky: SkySettings = SkySettings()
     injections: InjectionSettings = InjectionSettings()
     source: SourceSettings = SourceSettings()
+    evidence: EvidenceSettings = EvidenceSettings()
 
     @property
     def longest_gated_veto_s(self) -> float:
         """A ranking that needs two detectors loses more than a long gate's seconds, so one detector does better."""
         given = self.data.gated_veto_max_s
         return (16 if self.search.ranks_by_odds else 4) if given is None else given
+
+
+def given_values(settings: Settings) -> dict[str, Any]:
+    """What, laid over the model's defaults, gives these settings for any user on any machine."""
+    values = settings.model_dump(mode="json", exclude_none=True, exclude={"services": {"cache_folder"}})
+    dropped = {name: {"count": 0} for name in InjectionSettings().sets if name not in settings.injections.sets}
+    values["injections"]["sets"] |= dropped
+    return values

@@ -25,7 +25,7 @@ ORDERS = {
     "grbcoh_jobs": "console errors columns lal_tools settings store kernels sky strain bank search background "
     "injections source streams products report nodes cli",
     "grbcoh_jobs/search": "trials triggers statistic filtering ranking unpruned prefilter engine matches follow_up "
-    "blindness",
+    "distinct whole_window blindness",
 }
 
 

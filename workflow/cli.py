@@ -17,6 +17,7 @@ COMMANDS = {
     "resubmit": "run again only what failed or was damaged",
     "extend": "add long slides or injections to a run",
     "open-box": "reveal the on-source result of a finished run",
+    "compare": "show how two runs differ",
     "clean": "free the space of a finished run, and keep its results",
     "try-site": "send one short job through a site's settings",
     "campaign": "plan many bursts as one workflow",

@@ -91,32 +91,40 @@ def distance_grid_mpc(scans: np.ndarray, log_step: float) -> np.ndarray:
     return np.exp(np.arange(nearest, farthest, log_step))
 
 
-def _found_inside(scans: np.ndarray, distances_mpc: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+def _found_inside(
+    scans: np.ndarray, weights: np.ndarray, distances_mpc: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
     """What the scans that stopped at their ``plain_mpc`` add to the count found nearer than that, and its variance.
 
     Each fares as those of the sample did that were plain too, and on the same side of the threshold there.
     """
-    plain, (added, variance) = scans[scans["plain_mpc"] > 0], np.zeros((2, len(distances_mpc)))
+    plain, weights = scans[scans["plain_mpc"] > 0], weights[scans["plain_mpc"] > 0]
+    added, variance = np.zeros((2, len(distances_mpc)))
     is_found = np.array([statistic_at(each, each["plain_mpc"][None])[0] > threshold for each in plain], bool)
     for state in False, True:
-        stopped, sample = (plain[(is_found == state) & (plain["is_sample"] == kind)] for kind in (False, True))
-        if len(stopped) and len(sample):
+        has_stopped, sample = (is_found == state) & ~plain["is_sample"], plain[(is_found == state) & plain["is_sample"]]
+        if has_stopped.any() and len(sample):
             shares = np.mean([statistic_at(each, each["plain_mpc"] * INNER_RATIOS) > threshold for each in sample], 0)
-            found = np.interp(distances_mpc / stopped["plain_mpc"][:, None], INNER_RATIOS, shares, right=state)
-            added += np.sum(found - state, axis=0)
-            variance += np.sum(np.sqrt(found * (1 - found)), axis=0) ** 2 / len(sample)
+            found = np.interp(distances_mpc / plain["plain_mpc"][has_stopped, None], INNER_RATIOS, shares, right=state)
+            added += np.sum(weights[has_stopped, None] * (found - state), axis=0)
+            variance += np.sum(weights[has_stopped, None] * np.sqrt(found * (1 - found)), axis=0) ** 2 / len(sample)
     return added, variance
 
 
-def scan_curve(scans: np.ndarray, threshold: float, factors: np.ndarray) -> EfficiencyCurve:
+def scan_curve(
+    scans: np.ndarray, threshold: float, factors: np.ndarray, weights: np.ndarray | None = None
+) -> EfficiencyCurve:
     """Marginalised over ``factors``: an injection at distance D stands for real signals at D times each factor."""
+    # Scaled so that they add up to the number of equal scans that they are worth.
+    weights = np.ones(len(scans)) if weights is None else weights * weights.sum() / np.sum(weights**2)
     fine_mpc, kept_mpc = distance_grid_mpc(scans, FINE_STEP), distance_grid_mpc(scans, CURVE_STEP)
-    added, variance = _found_inside(scans, fine_mpc, threshold)
-    found = sum(statistic_at(scan, fine_mpc) > threshold for scan in scans) + added
-    efficiency = np.interp(kept_mpc[:, None] / factors.clip(1e-9), fine_mpc, found).mean(axis=1).clip(0, len(scans))
-    binomial = efficiency * (1 - efficiency / len(scans)) + 1e-9
-    count = len(scans) * binomial / (binomial + np.interp(kept_mpc, fine_mpc, variance))
-    return EfficiencyCurve.of(kept_mpc, efficiency / len(scans), count)
+    (added, variance), total = _found_inside(scans, weights, fine_mpc, threshold), weights.sum()
+    is_found = (statistic_at(scan, fine_mpc) > threshold for scan in scans)
+    found = sum(map(np.multiply, weights, is_found)) + added
+    efficiency = np.interp(kept_mpc[:, None] / factors.clip(1e-9), fine_mpc, found).mean(axis=1).clip(0, total)
+    binomial = efficiency * (1 - efficiency / total) + 1e-9
+    count = total * binomial / (binomial + np.interp(kept_mpc, fine_mpc, variance))
+    return EfficiencyCurve.of(kept_mpc, efficiency / total, count)
 
 
 def first_crossing_mpc(distances_mpc: np.ndarray, efficiency: np.ndarray, level: float) -> float | None:
@@ -180,11 +188,16 @@ def distances_of(exclusions: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def scan_exclusion(scans: np.ndarray, threshold: float, errors: InjectionSettings) -> dict[str, Any]:
-    """The distances within which 50% and 90% of signals are louder than ``threshold``, with their curve."""
+def scan_exclusion(
+    scans: np.ndarray, threshold: float, errors: InjectionSettings, weights: np.ndarray | None = None
+) -> dict[str, Any]:
+    """The distances within which 50% and 90% of signals are louder than ``threshold``, with their curve.
+
+    Scans that come with ``weights`` have all been followed.
+    """
     if len(scans := scans[followed(scans)]) < FEWEST_SCANS:
         return undetermined(f"fewer than {FEWEST_SCANS} injections") | {"threshold": threshold}
-    curve = scan_curve(scans, threshold, amplitude_factors(errors))
+    curve = scan_curve(scans, threshold, amplitude_factors(errors), weights)
     return exclusion_of(curve, threshold, bool(np.any(scans["statistic"] > threshold)))
 
 

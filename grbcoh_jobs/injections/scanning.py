@@ -116,6 +116,13 @@ class DistanceScanner:
             record["short_and_full"] = steps[checked], scan.in_full(*scan.linear_snrs[checked])
         return record
 
+    def statistic_at(self, source: Source, delay_s: int, distance_mpc: float, gain: float) -> float:
+        """One step at any distance, however near, with the amplitude times ``gain``."""
+        if distance_mpc >= gain * source.distance_mpc(OUTWARD_SNRS[-1]):
+            return 0.0
+        matched, amplitude = source.at(distance_mpc)
+        return _Scan(self, source, delay_s, ()).in_full(matched, gain * amplitude)
+
 
 class _Scan:
     """One source in one stretch of noise. ``linear_snrs`` has the steps that took the short path, and their signals."""

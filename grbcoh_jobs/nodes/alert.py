@@ -1,4 +1,4 @@
-"""Writes a result as a GCN-style text and JSON summary. Nothing is sent anywhere."""
+"""Writes a result as a GCN-style text and JSON summary, and the final one as a circular. Nothing is sent."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 from grbcoh_jobs.background.verdict import with_verdict
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.alerts import alert_record, alert_text
+from grbcoh_jobs.report.circular import circular_text
 from grbcoh_jobs.source.summary import with_source
 from grbcoh_jobs.store import paths
 
@@ -33,3 +34,5 @@ def main(run: Run, stage: str, depth: int | None, without_source: bool) -> None:
     name = partial(paths.deeper_alert, depth) if depth else partial(paths.alert, stage)
     run.files.write_json(name("json"), alert_record(run.analysis, stage, result, number))
     run.files.write_text(name("txt"), alert_text(run.analysis, stage, result, number))
+    if stage == "final" and run.analysis.has_circular:
+        run.files.write_text(paths.CIRCULAR, circular_text(run.analysis, result))

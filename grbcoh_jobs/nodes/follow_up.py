@@ -1,4 +1,4 @@
-"""Looks closely at the loudest trials, the loudest missed injections or the on-source event."""
+"""Looks closely at the loudest trials, the loudest missed injections or the on-source and its events."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ from grbcoh_jobs.background.summary import loudest_rows
 from grbcoh_jobs.bank.templates import chirp_masses_of, durations_s
 from grbcoh_jobs.injections.efficiency import loudest_missed
 from grbcoh_jobs.injections.excerpts import Excerpts
+from grbcoh_jobs.nodes.search import on_source_trial
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.search.engine import CoherentSearch
 from grbcoh_jobs.search.follow_up import follow_up, follow_up_dtype
+from grbcoh_jobs.search.whole_window import whole_window
 from grbcoh_jobs.sky.sphere import directions_of
 from grbcoh_jobs.store import paths
 
@@ -53,15 +55,22 @@ def _missed(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.v
             yield record
 
 
-def _event(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.void]:
-    if (event := run.on_source_event())["statistic"]:
-        yield follow_up(search, run.on_source_whitened(), bank[bank["id"] == event["template"]], event["arrival_gps"])
+def _events(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.void]:
+    result, whitened = run.files.read_json(paths.OPEN_BOX), run.on_source_whitened()
+    for event in [result["event"], *(result["other_events"] or ())] if result["event"] else ():
+        arrival_gps = np.array([*event["arrival_gps"].values()])
+        yield follow_up(search, whitened, bank[bank["id"] == event["template"]], arrival_gps)
+
+
+def _whole_window(run: Run, search: CoherentSearch, bank: np.ndarray) -> dict[str, np.ndarray]:
+    event = run.files.read_json(paths.OPEN_BOX)["event"]
+    template = bank[bank["id"] == event["template"]] if event else bank[:0]
+    return whole_window(search, run.on_source_whitened(), on_source_trial(run), template)
 
 
 def main(run: Run, subject: str) -> None:
-    bank = run.bank()
-    look = {"trials": _trials, "missed": _missed, "event": _event}[subject]
-    records = list(look(run, run.search(bank[:0], run.analysis.settings.search), bank))
-    run.files.write_arrays(
-        paths.follow_ups(subject), records=np.array(records, follow_up_dtype(len(run.analysis.ifos)))
-    )
+    search = run.search((bank := run.bank())[:0], run.analysis.settings.search)
+    look = {"trials": _trials, "missed": _missed, "event": _events}[subject]
+    records = np.array([*look(run, search, bank)], follow_up_dtype(len(run.analysis.ifos)))
+    window = _whole_window(run, search, bank) if subject == "event" else {}
+    run.files.write_arrays(paths.follow_ups(subject), records=records, **window)

@@ -10,6 +10,7 @@ import numpy as np
 from grbcoh_jobs.bank.templates import spread_sample
 from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, strides
 from grbcoh_jobs.injections.excerpts import Matched
+from grbcoh_jobs.injections.inclined import InclinedDraws
 from grbcoh_jobs.injections.recovery import MOST_FOR_WHOLE, InjectionSearch, recovery_dtype
 from grbcoh_jobs.injections.scanning import DistanceScanner
 from grbcoh_jobs.injections.sources import Source, SourceTools, lies_in_bank
@@ -49,6 +50,26 @@ def off_and_on_source_scanners(run: Run, search: InjectionSearch) -> tuple[Dista
     return off_source, DistanceScanner(*shared, run.on_source_strain, run.on_source_scales)
 
 
+class _AllInclinations:
+    """Follows a copy of each injection that is seen from another side, and puts both at the host's distance."""
+
+    def __init__(self, draws: InclinedDraws, count: int, tools: SourceTools, on_source: DistanceScanner) -> None:
+        self._draws, self._tools, self._on_source = draws, tools, on_source
+        self.arrays = {name: np.zeros((count, 2)) for name in ("inclinations_rad", "host_statistics")}
+        self.arrays["inclined_ladders"] = np.zeros(count, DISTANCE_SCAN)
+
+    def follow(self, row: int, index: int, source: Source, delay_s: int, is_sample: bool) -> None:
+        draws, tools, turned = self._draws, self._tools, source.drawn.injection.copy()
+        turned["inclination_rad"] = draws.inclinations_rad[index]
+        both = source, Source(tools.matched(tools.make_signal(turned)), tools)
+        self.arrays["inclined_ladders"][row] = self._on_source.follow(both[1], delay_s, is_sample)
+        self.arrays["inclinations_rad"][row] = [each.drawn.injection["inclination_rad"] for each in both]
+        self.arrays["host_statistics"][row] = [
+            host_mpc and self._on_source.statistic_at(each, delay_s, host_mpc, gain)
+            for each, host_mpc, gain in zip(both, draws.host_mpc[index], draws.gains[index], strict=True)
+        ]
+
+
 def main(run: Run, set_name: str, part: int) -> None:
     # Otherwise every excerpt's arrays go back to the system, and faulting them in again takes a tenth of the time.
     for option, size_bytes in KEPT_BYTES_BY_OPTION.items():
@@ -60,6 +81,9 @@ def main(run: Run, set_name: str, part: int) -> None:
     off_source_stride, sample_stride = strides(analysis.injection_batches[set_name][batch])
     recovered = np.zeros(len(chosen), recovery_dtype(len(analysis.ifos)))
     (scans, sealed), waiting = np.zeros((2, len(chosen)), DISTANCE_SCAN), dict[int, Matched]()
+    inclined = None
+    if analysis.settings.injections.all_inclinations:
+        inclined = _AllInclinations(InclinedDraws.of(analysis, set_name, batch), len(chosen), tools, on_source)
     for row, (index, injection) in enumerate(zip(chosen, injections, strict=True)):
         matched, is_sample = tools.matched(tools.make_signal(injection)), index % sample_stride == 0
         if is_sample or len(search.templates) <= MOST_FOR_WHOLE or (found := search.recover_near(matched)) is None:
@@ -73,7 +97,10 @@ def main(run: Run, set_name: str, part: int) -> None:
         # First, so that the waveforms which it uses owe nothing to the on-source.
         if index % off_source_stride == 0 and not search.is_vetoed(injection):
             scans[row] = off_source.follow(source, 0, is_sample)
-        sealed[row] = on_source.follow(source, analysis.timeline.delay_to_on_source_s(injection["gps"]), is_sample)
-    run.files.write_arrays(paths.sealed_scans(set_name, part), ladders=sealed)
+        delay_s = analysis.timeline.delay_to_on_source_s(injection["gps"])
+        sealed[row] = on_source.follow(source, delay_s, is_sample)
+        if inclined:
+            inclined.follow(row, index, source, delay_s, is_sample)
+    run.files.write_arrays(paths.sealed_scans(set_name, part), ladders=sealed, **(inclined.arrays if inclined else {}))
     stored = {"injections": injections, "recovered": recovered, "ladders": scans}
     run.files.write_arrays(paths.recovered_injections(set_name, part), **stored)

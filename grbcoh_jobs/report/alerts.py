@@ -7,8 +7,10 @@ from typing import Any
 
 from grbcoh_jobs.background.verdict import CANDIDATE, limits_of, quotable_limits, why_no_limits
 from grbcoh_jobs.report.source_wording import source_lines
+from grbcoh_jobs.report.statements import describe_p_astro, host_lines
 from grbcoh_jobs.report.wording import (
     burst_title,
+    describe_host,
     describe_joint_rate,
     describe_limit,
     describe_p_value,
@@ -50,6 +52,8 @@ def alert_record(analysis: Analysis, stage: str, result: Mapping[str, Any], numb
         **{key: result[key] for key in _RESULT_KEYS},
         "deepens": result.get("deepens", False),
         **quotable_limits(result),
+        "p_astro": (result.get("evidence") or {}).get("p_astro"),
+        "host": result.get("host"),
         "source": result.get("source"),
         "cosmology": analysis.settings.injections.cosmology,
         "warnings": result.get("warnings", analysis.warnings),
@@ -92,7 +96,10 @@ def alert_text(analysis: Analysis, stage: str, result: Mapping[str, Any], number
     lines.append(("P_VALUE", describe_p_value(result)))
     if result["joint_far_hz"]:
         lines.append(("JOINT_FAR", describe_joint_rate(result)))
+    if event and result.get("evidence"):
+        lines.append(("P_ASTRO", describe_p_astro(result["evidence"])))
     lines += _limit_lines(result)
+    lines += [("HOST", f"at {describe_host(trigger)}: {line}") for line in host_lines(result.get("host"))]
     if result.get("deepens"):
         lines.append(("COMMENTS", "More trials are being searched, and another alert will follow."))
     if source := result.get("source"):

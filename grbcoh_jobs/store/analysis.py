@@ -208,6 +208,8 @@ class Analysis(Model):
     hardware_injections: tuple[str, ...] = Field(default=(), description="Flagged in the on-source, like `H1 CBC`")
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...]
+    in_campaign: bool = Field(default=False, description="Planned in a campaign's folder, to whose page its own link")
+    has_circular: bool = Field(default=True, description="Among its final alert's outputs")
     planner_version: str = Field(default="", description="Of the grbcoh that last wrote the DAG")
     whitened_apart: bool = Field(default=False, description="In files of its own, for jobs that are sent their inputs")
     staging_folder: str = Field(default="", description="This run's own in OSDF, as the submit host sees it")

@@ -74,6 +74,8 @@ def upgraded_analysis(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     settings, sections = content.get("settings"), ("injections", "conditioning")
     if not (isinstance(settings, dict) and all(isinstance(settings.get(name), dict) for name in sections)):
         raise Malformed("its settings are missing or damaged")
+    if content["format_version"] < 6:  # a finished run must not come to lack a file
+        content["has_circular"] = False
     if content["format_version"] > 3:
         return content
     injections, conditioning = settings["injections"], settings["conditioning"]
@@ -183,6 +185,8 @@ def upgraded_json(name: str, content: dict[str, Any]) -> dict[str, Any]:
     """A figure that an earlier release did not measure is null, or an empty table."""
     if name == paths.OPEN_BOX or (name == paths.PRELIMINARY and content["box_open"]):
         _upgrade_result(content)
+    if name in (paths.OPEN_BOX, paths.SELECTION):
+        _fill(content, evidence=None, host=None, off_axis=None, other_events=None)
     if name == paths.OPEN_BOX:
         _fill(content, distances_in_on_source=False, on_source_noise=None, source=None)
         _fill(content["on_source_noise"], level_error={}, reach_ratio_error={}, highest_level={}, silent_s={})

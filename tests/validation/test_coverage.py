@@ -7,43 +7,25 @@ figures for GRBCOH_REALISATIONS=8, which also runs all the cases.
 
 import os
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import lal
 import numpy as np
 import pytest
-from astropy import units
-from astropy.cosmology import Planck15, z_at_value
-from scipy import signal as dsp
 from scipy import stats
 
-from grbcoh_jobs.nodes import condition
-from grbcoh_jobs.nodes.search import on_source_trial
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.wording import utc
 from grbcoh_jobs.settings import SimulationSettings
-from grbcoh_jobs.strain.series import TimeSeries
 from grbcoh_jobs.strain.simulation import SimulatedDetector
+from support.independent_signals import SETTINGS, SPAN_S, calibration_gain, independent_signal, statistic_with
 from support.notices import voevent
 from support.runs import PAGES, plan, read_json, run_here, settings, write_gwosc
-from support.scenes import GPS, lal_signal
 
 pytestmark = pytest.mark.slow
 
 REALISATIONS = int(os.environ.get("GRBCOH_REALISATIONS", 1))
 INJECTIONS, SIGNALS = 60, 15
-MIDDLE_GPS, SPAN_S, AT_DEG, STATISTICAL_DEG = 1245000000, 360, (70.0, 40.0), 3
-# Short signals and a small bank, at a redshift near 0.15: mean, width and limits of each mass in the source's frame.
-BODIES = {"primary": (8.0, 0.3, 7.5, 8.5), "secondary": (2.8, 0.1, 2.6, 3.0)}
-BODY = "{{mass_mean={}, mass_sigma={}, mass_min={}, mass_max={}, spin_max=0}}"
-SETTINGS = settings(
-    **{f"injections__sets__nsbh__{name}": BODY.format(*body) for name, body in BODIES.items()},
-    **{"bank__mass1_min": 7.5, "bank__mass1_max": 10.5, "bank__mass2_min": 2.6, "bank__mass2_max": 3.7},
-    **{"bank__chunks": 1, "slides__long": 0, "slides__short": 2, "data__span_s": SPAN_S},
-    injections__sets__bns__count=0,
-    injections__sets__nsbh__count=INJECTIONS,
-    injections__cosmology="Planck15",
-)
+MIDDLE_GPS, AT_DEG, STATISTICAL_DEG = 1245000000, (70.0, 40.0), 3
 # These fill the on-source, which the usual thresholds leave empty.
 LOW_THRESHOLDS = settings(search__coherent_threshold=5, search__single_threshold=3)
 
@@ -103,6 +85,7 @@ def finished_run(folder, case, seed, request):
         words += ["--vetoes", f"L1:{folder / 'veto.txt'}"]
     words += ["--preset", "paper", "--open-box", "--strain", *strain, *SETTINGS, *LOW_THRESHOLDS * (seed % 2)]
     words += settings(conditioning__drift_window_s=case.drift_window_s, injections__sets__nsbh__seed=seed)
+    words += settings(injections__sets__nsbh__count=INJECTIONS)
     words += settings(search__ranking="likelihood") * case.odds
     return Run.open(run_here(plan(folder / "run", *words), skip=PAGES))
 
@@ -116,50 +99,6 @@ def direction_deg(case, rng):
     centre = np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)
     x, y, z = stats.vonmises_fisher(centre, -2 * np.log(0.32) / radius_rad**2).rvs(random_state=rng)[0]
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arcsin(z))
-
-
-def signal_in_on_source(run, case, distance_mpc, gain, rng):
-    stretch = 1 + float(z_at_value(Planck15.luminosity_distance, distance_mpc * units.Mpc))
-    masses = [
-        stretch * stats.truncnorm((low - mean) / width, (high - mean) / width, mean, width).rvs(random_state=rng)
-        for mean, width, low, high in BODIES.values()
-    ]
-    inclination = np.arccos(rng.uniform(np.sqrt(0.75), 1) * rng.choice([-1, 1]))
-    gps, psi, (ra_deg, dec_deg) = run.analysis.trigger.gps, rng.uniform(0, np.pi), direction_deg(case, rng)
-    ra_deg -= np.degrees(lal.GreenwichMeanSiderealTime(gps) - lal.GreenwichMeanSiderealTime(GPS))
-    binary = gps + rng.uniform(-5, 1), masses, inclination, psi, ra_deg, dec_deg
-    seen = {ifo: lal_signal(ifo, *binary) for ifo in run.analysis.ifos}
-    return {
-        ifo: TimeSeries(dsp.resample(each.samples, len(each.samples) // 2) * gain / distance_mpc, each.start_gps, 2048)
-        for ifo, each in seen.items()
-    }
-
-
-def statistic_with(run, signals, monkeypatch):
-    """The on-source's loudest, once the signals are in the raw strain."""
-    noise_reader = condition.raw_strain_reader
-
-    def reader(analysis, ifo):
-        def read(start_gps, end_gps):
-            (strain := noise_reader(analysis, ifo)(start_gps, end_gps)).add(signals[ifo])
-            return strain
-
-        return read
-
-    with monkeypatch.context() as patch:
-        patch.chdir(run.files.folder)
-        patch.setattr(condition, "raw_strain_reader", reader)
-        for ifo in signals:
-            condition.main(run, ifo, far=False)
-    run, bank = replace(run), run.files.read_arrays("work/bank/chunk-000.h5")
-    search = run.search(bank["test_templates"], run.analysis.settings.search)
-    return search.run(run.on_source_whitened(), on_source_trial(run), bank["templates"]).loudest["statistic"][0]
-
-
-def calibration_gain(rng):
-    """The errors that the default settings allow for."""
-    amplitude, waveform, phase = rng.normal(size=3)
-    return (1 + 0.1 * amplitude) * (1 - 0.05 * abs(waveform)) * np.cos(np.radians(5 * phase))
 
 
 @pytest.mark.parametrize("name", CASES if "GRBCOH_REALISATIONS" in os.environ else ROUTINE_CASES)
@@ -176,7 +115,10 @@ def test_signals_at_the_90_percent_distance_beat_the_event(name, tmp_path, monke
         # The quoted distance with signals as they are; the best estimate with the errors that it allows for.
         for _ in range(SIGNALS if quoted_mpc else 0):
             placed = (quoted_mpc, 1), (best_mpc, calibration_gain(rng))
-            found = [statistic_with(run, signal_in_on_source(run, case, *each, rng), monkeypatch) for each in placed]
+            found = [
+                statistic_with(run, independent_signal(run, direction_deg(case, rng), *each, rng), monkeypatch)
+                for each in placed
+            ]
             beats.append(np.array(found) > 1.01 * limit["threshold"])
         distances_mpc += [quoted_mpc] * bool(quoted_mpc)
         seen.append((noise["reach_ratio"]["nsbh"], not noise["is_typical"], bool(result["event"])))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import math
 import re
 from collections.abc import Mapping, Sequence
 from itertools import product
@@ -13,6 +12,7 @@ from grbcoh.campaigns.rows import Row, distance_of, is_counted
 from grbcoh_jobs import __version__
 from grbcoh_jobs.background.verdict import SIGNIFICANT
 from grbcoh_jobs.injections.cosmology import describe_cosmology
+from grbcoh_jobs.report.statements import limit_digits
 from grbcoh_jobs.report.wording import counted, describe_hardware_injection
 from grbcoh_jobs.store.storage import HARDWARE_INJECTION
 
@@ -102,16 +102,8 @@ def ecsv_text(rows: Sequence[Row], sets: Sequence[str]) -> str:
     return "".join([*lines[:first_row], *(re.sub(r"^#\S*", r'"\g<0>"', line) for line in lines[first_row:])])
 
 
-def _rounded_down(distance_mpc: float | None) -> str:
-    """To three figures, since a limit must not grow in print.
-
-    >>> [_rounded_down(each) for each in (1239.9, 99.99, 7.0, None)]
-    ['1230', '99.9', '7.00', '--']
-    """
-    if distance_mpc is None:
-        return "--"
-    places = 2 - math.floor(math.log10(distance_mpc))
-    return f"{math.floor(distance_mpc * 10**places) / 10**places:.{max(places, 0)}f}"
+def _latex_limit(distance_mpc: float | None) -> str:
+    return "--" if distance_mpc is None else limit_digits(distance_mpc)
 
 
 def _latex_number(value: float | None, is_upper_limit: bool) -> str:
@@ -148,7 +140,7 @@ def _latex_cells(row: Row, sets: Sequence[str], notes: Mapping[str, int], has_ra
         "not searched" if row["not_searched"] else _latex_number(row["p_value"], row["p_is_upper_limit"]),
         *[_latex_number(row["joint_far_hz"], row["p_is_upper_limit"])] * has_rates,
         HARDWARE_INJECTION if row["hardware_injections"] else verdict,
-        *(_rounded_down(distance_of(row, "conservative_exclusion_mpc", name, "90")) for name in sets),
+        *(_latex_limit(distance_of(row, "conservative_exclusion_mpc", name, "90")) for name in sets),
     ]
 
 

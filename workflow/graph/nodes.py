@@ -99,6 +99,6 @@ def gather_nodes(
         yield Node("gather", like[0].maker(leaves), inputs, outputs, words, long_slides, priority)
 
 
-def alert_node(stage: str, inputs: list[str]) -> Node:
-    outputs = [paths.alert(stage, "json"), paths.alert(stage, "txt")]
+def alert_node(stage: str, inputs: list[str], other_outputs: Sequence[str] = ()) -> Node:
+    outputs = [paths.alert(stage, "json"), paths.alert(stage, "txt"), *other_outputs]
     return Node("alert", f"alert_{stage}", inputs, outputs, ("--stage", stage))

@@ -39,7 +39,7 @@ def injection_nodes(analysis: Analysis) -> Iterator[Node]:
 def _open_box_nodes(analysis: Analysis) -> Iterator[Node]:
     inputs = [paths.BACKGROUND_TRIALS, *streams.sealed_events(analysis).inputs(), *needs.search(analysis, "whitened")]
     inputs, outputs = [*inputs, *_injection_results(analysis)], [paths.OPEN_BOX]
-    inputs += needs.source(analysis)
+    inputs += [*needs.source(analysis), analysis.bank_file]
     for name in analysis.injection_batches if has_distance_scans(analysis) else ():
         scans = streams.sealed_scans(analysis, name)
         yield from gather_nodes([scans], ("ladders", "--set-name", name), LAST)
@@ -63,8 +63,8 @@ def result_nodes(analysis: Analysis, box_open: bool, rapid_result: bool) -> Iter
             yield from gather_nodes([sealed], ("sealed",), FIRST)
             yield from source_nodes(analysis, is_preliminary=False)
         yield from _open_box_nodes(analysis)
-        yield alert_node("final", [paths.OPEN_BOX, paths.BACKGROUND_SUMMARY])
-        subjects["event"] = sealed.inputs()
+        yield alert_node("final", [paths.OPEN_BOX, paths.BACKGROUND_SUMMARY], [paths.CIRCULAR] * analysis.has_circular)
+        subjects["event"] = [paths.OPEN_BOX]
         shown += [paths.OPEN_BOX, *needs.source(analysis, paths.SOURCE_SAMPLES)]
     for subject, inputs in subjects.items():
         dataset = {"trials": "far", "missed": "strain", "event": "whitened"}[subject]

@@ -47,6 +47,8 @@ LOADING_S, SMALL_NODES_S = 4e-5, 30
 INJECTION_S, DISTANCE_SCAN_S = (0.04, 6e-4), (0.05, 6e-4)
 # The sample's further steps cost this many scans; and the whole bank this much, for each template and injection.
 SAMPLE_SCAN_FACTOR, WHOLE_BANK_S = 4, 2e-6
+# An inclined copy, with the steps at the host, costs this many scans.
+INCLINED_SCAN_FACTOR = 3
 # Placing and checking the bank, and measuring the floor, for each template; and conditioning, for each second.
 SPINNING_BANK_S, FLOOR_S, CONDITION_S = 1.4e-3, 1.1e-4, 7e-4
 SPINNING_TEMPLATES_PER_LATTICE_ONE = 16
@@ -172,6 +174,7 @@ def _injections_s(analysis: Analysis, templates: int) -> float:
     for count in (count for counts in analysis.injection_batches.values() for count in counts):
         off_source, sample = (count / stride for stride in strides(count))
         scans = count + off_source + 2 * SAMPLE_SCAN_FACTOR * sample
+        scans += analysis.settings.injections.all_inclinations * INCLINED_SCAN_FACTOR * count
         total_s += count * np.dot(INJECTION_S, per_second) + scans * np.dot(DISTANCE_SCAN_S, per_second)
         total_s += (
             (count if templates <= MOST_FOR_WHOLE else sample) * templates * WHOLE_BANK_S * _scan_s(analysis) / SCAN_S

@@ -12,7 +12,7 @@ from grbcoh.reading import limits
 from grbcoh.reading.text import read_start
 from grbcoh.triggers.sky_files import point_lists, pycbc_sky
 from grbcoh_jobs.errors import BadInput, cannot_read
-from grbcoh_jobs.settings import Settings, SkySettings
+from grbcoh_jobs.settings import Ifo, Settings, SkySettings
 from grbcoh_jobs.sky import grid, sphere
 from grbcoh_jobs.sky.grid import FisherMixture, SkyGrid
 from grbcoh_jobs.sky.network import Network
@@ -21,7 +21,7 @@ from grbcoh_jobs.store.analysis import Trigger
 if TYPE_CHECKING:
     from grbcoh.triggers.sky_files.healpix_maps import PixelMap
 
-    Region: TypeAlias = "PixelMap | PointList | FisherMixture"
+    Region: TypeAlias = "PixelMap | PointList | FisherMixture | EarlierPatch"
 
 UNREACHED_SHARE = 0.05
 # An IPN annulus of 45 degrees leaves a chord of this length by half a degree.
@@ -51,6 +51,19 @@ class PointList:
     @property
     def peak(self) -> np.ndarray:
         return point_lists.middle(self.points) if self.weights is None else self.points[np.argmax(self.weights)]
+
+
+@dataclass(frozen=True)
+class EarlierPatch:
+    """That of a run which is planned again, with what it was made for."""
+
+    patch: SkyPatch
+    ifos: tuple[Ifo, ...]
+    settings: Settings
+
+    def suits(self, network: Network, settings: Settings) -> bool:
+        same_search = settings.search.polarization == self.settings.search.polarization
+        return same_search and settings.sky == self.settings.sky and tuple(network.ifos) == self.ifos
 
 
 def _read_sky_grid(path: Path) -> PointList:
@@ -141,6 +154,12 @@ def _tile(trigger: Trigger, region: Region | None, network: Network, sky: SkySet
         return SkyPatch(
             disc, grid.draw_from_disc(centre, sigma_rad, SAMPLES, rng), radius if sigma_rad else "the position"
         )
+    if isinstance(region, EarlierPatch):
+        samples = region.patch.samples
+        places = samples[np.argsort(sphere.angle_between(samples, region.patch.grid.points[0]), kind="stable")]
+        return SkyPatch(
+            grid.tile_region(network, places, 0, tolerance_s), samples, "all the earlier run's draws of the position"
+        )
     if isinstance(region, PointList):
         return _tile_points(region, network, sky, rng)
     pixels, pixel_rad = region.credible_region(sky.coverage, grid.largest_pixel_rad(network, tolerance_s))
@@ -151,6 +170,8 @@ def _tile(trigger: Trigger, region: Region | None, network: Network, sky: SkySet
 
 
 def sky_patch(trigger: Trigger, region: Region | None, network: Network, settings: Settings) -> SkyPatch:
+    if isinstance(region, EarlierPatch) and region.suits(network, settings):
+        return region.patch
     patch, sky = _tile(trigger, region, network, settings.sky), settings.sky
     limits.require_within(len(patch.grid.points), limits.SKY_POINTS, "sky points", "raise sky.timing_tolerance_s")
     centre = SkyGrid(patch.grid.points[:1])

@@ -132,6 +132,10 @@ def _in_rings(timeline: Timeline, ifos: Sequence[Ifo], slides: SlideSettings) ->
     return timeline
 
 
+def _changed_injections(settings: Settings, **changes: Any) -> Settings:
+    return settings.model_copy(update={"injections": settings.injections.model_copy(update=changes)})
+
+
 def _fit_counts(
     settings: Settings, timeline: Timeline, ifos: Sequence[Ifo], bank: np.ndarray | None
 ) -> tuple[Settings, list[str]]:
@@ -147,7 +151,7 @@ def _fit_counts(
         notes.append("without off-source time there is no p-value, and no injections")
     chunks = settings.bank.chunks if bank is None else min(settings.bank.chunks, len(bank))
     settings = changed(settings, {"slides": slides, "bank": {"chunks": chunks}})
-    return settings.model_copy(update={"injections": settings.injections.model_copy(update={"sets": sets})}), notes
+    return _changed_injections(settings, sets=sets), notes
 
 
 def require_manageable(analysis: Analysis) -> None:
@@ -254,6 +258,8 @@ def make_plan(
     _check_simulation(settings, simulated=available.simulated_run is not None)
     if settings.conditioning.fit_glitches is None:
         settings = changed(settings, {"conditioning": {"fit_glitches": settings.search.ranks_by_odds}})
+    if trigger.host_distance_mpc:
+        settings = _changed_injections(settings, all_inclinations=True)
     user_bank, bank_notes = _user_bank(bank_path, settings.bank, settings.search.f_low_hz) if bank_path else (None, [])
     notes = [*bank_notes]
     if bank_path and settings.bank.drop_tides_and_eccentricity:
@@ -287,8 +293,12 @@ def make_plan(
         settings = changed(settings, {"bank": {"noise": "measured"}})
         notes.append("there is no background, so the bank is made for this strain's own noise, and not kept")
     settings, lowered = _fit_counts(settings, timeline, ifos, user_bank)
+    if trigger.host_distance_mpc and not settings.injections.sets:
+        notes.append("without injections, nothing can be said of a merger in the host")
     network = Network.at(ifos, trigger.gps)
     patch = sky_patch(trigger, region, network, settings)
+    if trigger.host_distance_mpc and len(patch.grid.points) > 1:
+        notes.append("the host is taken to lie anywhere in the localisation; --ra and --dec search its own position")
     outlook = Outlook(network, patch.samples, observing_run, settings)
     chirp_masses = chirp_masses_of(templates)
     injected = () if available.simulated_run else hardware_injections.flagged_in(detectors, on_source)

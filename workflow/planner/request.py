@@ -25,7 +25,7 @@ from grbcoh.reading.memo import remembered
 from grbcoh.reading.text import read_toml
 from grbcoh.sites.site import Site, load_site
 from grbcoh.triggers import catalogue, units
-from grbcoh.triggers.burst import Burst, ErrorRadius, burst_label
+from grbcoh.triggers.burst import Burst, ErrorRadius, Host, burst_label
 from grbcoh.triggers.notices.sequences import NoticeFiles
 from grbcoh.triggers.pygrb import PygrbFile, read_pygrb
 from grbcoh_jobs.errors import BadInput
@@ -82,6 +82,10 @@ class Request:
     download_map: bool | None = None
     candidates_only: bool = False
     far_threshold: float | None = None
+    host_distance: float | None = None
+    host_distance_error: float | None = None
+    host_redshift: float | None = None
+    host_redshift_error: float | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Request:
@@ -93,11 +97,22 @@ class Request:
             raise BadInput("--config has two PyGRB files, and each names a burst; give one")
         return found[0] if found else None
 
+    def _settings_files(self) -> list[dict[str, Any]]:
+        return [config.lower_cased(read_toml(path)) for path in self.config if path.suffix.lower() != ".ini"]
+
+    @property
+    def named_preset(self) -> str | None:
+        """By the flag, or else by the last settings file that ``extends`` one."""
+        names = [str(file["extends"]).lower() for file in self._settings_files() if "extends" in file]
+        if unknown := [name for name in names if name not in config.preset_names()]:
+            raise BadInput(f"a settings file extends {unknown[0]!r}; name one of {', '.join(config.preset_names())}")
+        return self.preset or (names[-1] if names else None)
+
     def _layers(self) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
         """What comes before ``--injections``, and what comes after."""
         flags = {key: getattr(self, flag) for flag, key in SETTING_OF_FLAG.items() if getattr(self, flag) is not None}
         flags |= {} if self.sky_error is None else {"sky.error_deg": units.parse_error_deg(self.sky_error)}
-        files = [config.lower_cased(read_toml(path)) for path in self.config if path.suffix.lower() != ".ini"]
+        files = [{key: file[key] for key in file if key != "extends"} for file in self._settings_files()]
         assignments = [config.lower_cased(config.parse_assignment(assignment)) for assignment in self.set]
         return [dict(self.defaults), *files, *(config.nested(*item) for item in flags.items())], assignments
 
@@ -105,14 +120,18 @@ class Request:
         return load_site(self.site, *(layer["site"] for layer in chain(*self._layers()) if "site" in layer))
 
     def preset_at(self, gps: float) -> str:
-        return self.preset or ("paper" if is_initial_era(gps) else "advanced")
+        return self.named_preset or ("paper" if is_initial_era(gps) else "advanced")
 
-    def settings(self, gps: float) -> Settings:
+    def settings(self, gps: float, downloads: bool = False) -> Settings:
+        """``downloads`` says that there may be some, though no flag names a source."""
         if self.candidates_only and not (self.open_box and self.backend == "condor"):
             raise BadInput(
                 "--candidates-only skips jobs by what the on-source holds; give --open-box, and DAGMan or `grbcoh run`"
             )
-        return self._settings_of(self.preset_at(gps))
+        settings = self._settings_of(self.preset_at(gps))
+        if downloads or self.data in ("gwosc", "datafind") or self.strain or settings.sky.download_map:
+            return config.changed(settings, {"services": {"cache_folder": cache_folder(settings)}})
+        return settings
 
     @remembered(most=4)
     def _settings_of(self, preset: str) -> Settings:
@@ -137,8 +156,6 @@ class Request:
             raise BadInput("slides.long_if_p_below and slides.staged each say when to stop; give one")
         if settings.slides.long_if_p_below and not self.open_box:
             raise BadInput("slides.long_if_p_below looks at the on-source; give --open-box, or leave it unset")
-        if self.data in ("gwosc", "datafind") or self.strain or settings.sky.download_map:
-            return config.changed(settings, {"services": {"cache_folder": cache_folder(settings)}})
         return settings
 
     def retired_settings(self) -> dict[str, Any]:
@@ -178,6 +195,17 @@ class Request:
         if self.ra is not None or self.dec is not None:
             raise BadInput("half a position was given; give both --ra and --dec")
         return None
+
+    def host(self) -> Host | None:
+        for kind, value, error in (
+            ("distance", self.host_distance, self.host_distance_error),
+            ("redshift", self.host_redshift, self.host_redshift_error),
+        ):
+            if error is not None and value is None:
+                raise BadInput(f"--host-{kind}-error is the error of --host-{kind}; give that too")
+        if self.host_redshift:
+            return Host(self.host_redshift, self.host_redshift_error or 0, is_redshift=True)
+        return Host(self.host_distance, self.host_distance_error or 0) if self.host_distance else None
 
     def _from_notices(self) -> Burst:
         """Follow-up notices have no time to give, so ``--time`` or the table must. A doubtful one gives way."""
@@ -247,10 +275,12 @@ def plan_burst(request: Request, site: Site, burst: Burst) -> Plan:
         settings = config.changed(settings, {"simulation": {"signal_snr": burst.planted_snr}})
     locator = Locator(burst, settings)
     trigger, region = locator.locate(request.position_deg(), request.skymap)
-    trigger, rate_notes = with_rate(with_host(trigger, burst.host, settings), burst, request.far_threshold)
+    trigger, rate_notes = with_rate(
+        with_host(trigger, request.host() or burst.host, settings), burst, request.far_threshold
+    )
     notes = [*burst.notes, *window.notes, *locator.notes, *rate_notes]
     notes += catalogue.describe_unused(request.catalog) if request.catalog else []
-    if not request.preset:
+    if not request.named_preset:
         notes.append(f"the {request.preset_at(burst.gps)} preset follows the burst's run, {run_at(burst.gps)}")
     if request.names_whole_background and config.preset(request.preset_at(burst.gps)).get("slides", {}).get("staged"):
         notes.append("your span or slides are searched whole; slides.staged=true would stop once the p-value is known")
@@ -272,7 +302,11 @@ def plan_burst(request: Request, site: Site, burst: Burst) -> Plan:
     available.warnings += retirement_warnings(request.retired_settings())
     choices: dict[str, Any] = {"allow_short_data": request.allow_short_data, "fixed_stages": request.fixed_stages}
     plan = make_plan(trigger, settings, available, bank_path=request.bank, region=region, **choices)
+    return as_requested(plan, request, site, burst.region_files)
+
+
+def as_requested(plan: Plan, request: Request, site: Site, other_inputs: Sequence[Path] = ()) -> Plan:
     site.require_transfer_for([file.source for file in plan.analysis.strain_files if file.is_remote])
-    read = [*request.input_files(), *burst.region_files]
+    read = [*request.input_files(), *other_inputs]
     plan = plan.changed(candidates_only=True) if request.candidates_only else plan
     return replace(plan, input_sha256={str(path.absolute()): checksum_of(path) for path in read})

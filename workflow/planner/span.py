@@ -182,9 +182,14 @@ def lay_out_trials(gps: float, span: tuple[int, int], longest_template_s: float,
     )
 
 
+def segments_known_in(timeline: Timeline) -> segment:
+    """The time for which a timeline keeps them."""
+    return segment(timeline.start_gps, timeline.end_gps).protract(timeline.span_s / 8)
+
+
 def with_segments(timeline: Timeline, detectors: Mapping[Ifo, Detector]) -> Timeline:
     """The timeline with these detectors' science time, vetoes and gates, as far as they lie near its span."""
-    near = segment(timeline.start_gps, timeline.end_gps).protract(timeline.span_s / 8)
+    near = segments_known_in(timeline)
     start_gps = timeline.on_source_start_gps
     searched = segmentlist([segment(start_gps, start_gps + timeline.trial_s).protract(EARTH_RADIUS_S)])
 

@@ -10,6 +10,7 @@ from grbcoh_jobs.store.analysis import Trigger
 
 # Those up to which RAVEN takes each mission's sub-threshold triggers. The larger errs on the safe side for any other.
 GBM_THRESHOLD_HZ, SWIFT_THRESHOLD_HZ = 1e-4, 1e-3
+HIGHEST_REDSHIFT = 30
 
 
 def threshold_for(burst: Burst, given_hz: float | None) -> tuple[float, list[str]]:
@@ -42,6 +43,8 @@ def with_host(trigger: Trigger, host: Host | None, settings: Settings) -> Trigge
     if not host:
         return trigger
     distance_mpc, error_mpc, cosmology = host.value, host.error, settings.injections.cosmology
+    if host.is_redshift and host.value + host.error > HIGHEST_REDSHIFT:
+        raise BadInput(f"the host's redshift, {host.value:g} +- {host.error:g}, is no galaxy's; check it")
     if host.is_redshift:
         distance_mpc, farther_mpc = (
             luminosity_distance_mpc(each, "Planck15" if cosmology == "none" else cosmology)

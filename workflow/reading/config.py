@@ -91,6 +91,10 @@ def validated(model: type[ModelT], values: Mapping[str, Any], what: str) -> Mode
         raise BadInput(f"bad {what} {key}{given}: {fault['msg'].removeprefix('Value error, ')}") from None
 
 
+def preset_names() -> list[str]:
+    return sorted(each.name.removesuffix(".toml") for each in files("grbcoh.presets").iterdir() if ".toml" in each.name)
+
+
 def own_values(preset_name: str) -> dict[str, Any]:
     return tomllib.loads((files("grbcoh.presets") / f"{preset_name}.toml").read_text(encoding="utf-8"))
 

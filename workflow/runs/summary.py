@@ -22,6 +22,7 @@ from grbcoh_jobs.background.verdict import CANDIDATE, limits_of, why_no_limits
 from grbcoh_jobs.injections.cosmology import describe_cosmology
 from grbcoh_jobs.nodes.model_noise import model_curve
 from grbcoh_jobs.report.source_wording import source_lines
+from grbcoh_jobs.report.statements import describe_bayes_factor, describe_p_astro, host_lines
 from grbcoh_jobs.report.wording import (
     burst_title,
     counted,
@@ -103,6 +104,7 @@ def _describe_vetoes(plan: Plan) -> str:
 
 def _describe_injections(settings: InjectionSettings) -> str:
     counts = ", ".join(f"{each.count} {set_title(name)}" for name, each in settings.sets.items())
+    counts += ", and as many at any inclination" * bool(counts and settings.all_inclinations)
     return f"{counts}; {describe_cosmology(settings.cosmology)}" if counts else "none"
 
 
@@ -246,16 +248,23 @@ def _result_rows(run: RunFolder, result: dict[str, Any]) -> dict[str, str]:
     rows["p-value"] = describe_p_value(result)
     if result["joint_far_hz"]:
         rows["joint FAR"] = describe_joint_rate(result)
+    if result["event"] and result["evidence"]:
+        rows["p_astro"] = describe_p_astro(result["evidence"])
+        rows["Bayes factor"] = describe_bayes_factor(result["evidence"])
     if run.is_brief:
         rows["limits"] = "none, since it is no candidate; `grbcoh extend --in-full` makes them"
     if result["exclusion"] and (reason := why_no_limits(result)):
         rows["limits"] = f"none, since {reason}"
     for name, exclusion in limits_of(result).items():
         rows |= {f"{set_title(name)} {level}%": describe_limit(exclusion, level) for level in exclusion["mpc"]}
+    if result["host"]:
+        rows["host"] = "\n".join([f"at {describe_host(run.analysis.trigger)}", *host_lines(result["host"])])
     if source := result["source"]:
         subject = "if a signal" if result["verdict"] == CANDIDATE else "source"
         rows[subject] = "\n".join(f"{what}: {words}" for _, what, words in source_lines(source))
         rows["coinc file"] = str(run.path / paths.COINC)
+    if run.analysis.has_circular and not run.is_brief:
+        rows["circular"] = str(run.path / paths.CIRCULAR)
     return rows
 
 

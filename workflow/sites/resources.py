@@ -18,7 +18,7 @@ SPINNING_BANK_MB, GROUPED_BANK_DISK_MB = 600, 400
 EXCERPT_MARGINS_S = 80
 CONTAINER_DISK_MB = 3000
 _READS_STRAIN = ("condition", "fit", "floor", "search", "inject", "follow_up", "source", "open_box")
-_HOLDS_BANK = ("bank", "split", "reuse", "verify", "prior", "fit", "floor", "inject", "follow_up")
+_HOLDS_BANK = ("bank", "split", "reuse", "verify", "prior", "fit", "floor", "inject", "follow_up", "open_box")
 _HOLDS_ALL_TRIALS = (
     "search",
     "gather",
