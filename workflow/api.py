@@ -1,4 +1,4 @@
-"""Planning a run and loading its results as tables, for notebooks. docs/python.md has an example."""
+"""Planning a run, and loading its results or a campaign's, for notebooks. docs/python.md has an example."""
 
 from __future__ import annotations
 
@@ -11,17 +11,24 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from astropy.units import Quantity
+from numpy.typing import ArrayLike
 
+from grbcoh.campaigns import mergers
+from grbcoh.campaigns.folder import Campaign as CampaignFolder
+from grbcoh.campaigns.refreshing import refresh_campaign_of
+from grbcoh.campaigns.rows import campaign_rows
 from grbcoh.commands import plan as plan_command
 from grbcoh.runs import opening, operations
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.runs.status import run_status
 from grbcoh_jobs.errors import BadInput, GrbcohError, NotAnalysable
 from grbcoh_jobs.injections.cosmology import source_frame
+from grbcoh_jobs.injections.evidence import bayes_factor_at
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET
 from grbcoh_jobs.store import paths
 
-__all__ = ["BadInput", "GrbcohError", "NotAnalysable", "Run", "load", "plan"]
+__all__ = ["BadInput", "Campaign", "GrbcohError", "NotAnalysable", "Run", "load", "plan"]
 
 
 def _columns(records: np.ndarray, ifos: Sequence[str], prefix: str = "") -> dict[str, np.ndarray]:
@@ -57,6 +64,7 @@ class Run:
     def run(self, jobs: int | None = None) -> Run:
         """As ``grbcoh run``."""
         operations.run_here(self._open(), jobs or os.cpu_count() or 1)
+        refresh_campaign_of(self.folder)
         return self
 
     def status(self) -> dict[str, Any]:
@@ -66,6 +74,7 @@ class Run:
     def open_box(self) -> dict[str, Any]:
         """As ``grbcoh open-box``; returns `result`."""
         opening.open_box(self._open(), os.cpu_count() or 1)
+        refresh_campaign_of(self.folder)
         return self.result()
 
     def result(self) -> dict[str, Any]:
@@ -107,6 +116,50 @@ class Run:
         from grbcoh_jobs.products import Run as Products
 
         return self._table(_columns(Products.open(self.folder).bank(), ()))
+
+
+class Campaign:
+    """The Bayes factors of a campaign's open boxes, as they stand when it is made."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not (campaign := CampaignFolder.find(Path(folder))):
+            raise BadInput(f"{folder} is not a campaign's folder; make one with `grbcoh campaign`")
+        self.folder, self._curves = campaign.path, mergers.curves_by_set(campaign_rows(campaign))
+
+    def __repr__(self) -> str:
+        return f"Campaign({str(self.folder)!r})"
+
+    def _of_set(self, set_name: str) -> dict[str, mergers.Curve]:
+        if not self._curves:
+            raise BadInput("it has no Bayes factors; they need open boxes, and 20 or more injections for every burst")
+        if set_name not in self._curves:
+            raise BadInput(f"there is no injection set {set_name!r}; the campaign has {', '.join(self._curves)}")
+        return self._curves[set_name]
+
+    def bursts(self, set_name: str = "bns") -> list[str]:
+        """The names of those that count, in the order of time."""
+        return [*self._of_set(set_name)]
+
+    def bayes_factors(self, distances_mpc: ArrayLike, set_name: str = "bns") -> np.ndarray:
+        """For a merger at each luminosity distance against none, shaped (burst, distance)."""
+        distances = np.atleast_1d(Quantity(distances_mpc, "Mpc").value)
+        if distances.ndim > 1 or not np.all(distances >= 0):
+            raise BadInput("distances_mpc must be one list of distances, none of them negative")
+        return np.array([bayes_factor_at(curve, distances) for curve in self._of_set(set_name).values()])
+
+    def log_likelihood(self, distances_mpc: ArrayLike, probabilities: ArrayLike, set_name: str = "bns") -> float:
+        """Against no mergers, if a burst is one at each distance with these probabilities, and else gives no signal.
+
+        ``probabilities`` are shaped (distance,), or (burst, distance) to give each burst its own.
+        """
+        factors, chances = self.bayes_factors(distances_mpc, set_name), np.atleast_1d(np.asarray(probabilities, float))
+        if chances.shape not in (factors.shape, factors.shape[1:]):
+            raise BadInput(f"probabilities must be shaped {factors.shape[1:]} or {factors.shape}, not {chances.shape}")
+        if not (np.all(chances >= 0) and np.all(chances.sum(axis=-1) <= 1 + 1e-6)):
+            raise BadInput(
+                "a burst's probabilities must add up to 1 or less, and none be negative; they are no density"
+            )
+        return mergers.log_likelihood(factors, chances)
 
 
 def load(folder: str | os.PathLike[str]) -> Run:

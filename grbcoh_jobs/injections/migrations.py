@@ -1,4 +1,4 @@
-"""Exclusion distances of runs that earlier releases finished, whose injections each lie at one distance."""
+"""What runs that earlier releases finished lack, and their injections give. The first's each lie at one distance."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from grbcoh_jobs.injections.efficiency import (
     exclusion_of,
     surviving_statistic,
 )
-from grbcoh_jobs.settings import InjectionSettings
+from grbcoh_jobs.injections.evidence import evidence_of
+from grbcoh_jobs.settings import InjectionSettings, Settings
 from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.migrations import OFF_SOURCE_DISTANCES
 from grbcoh_jobs.store.storage import RunFiles
@@ -52,6 +53,14 @@ def binned_exclusion(
 def stored_exclusions(files: RunFiles, errors: InjectionSettings, threshold: float) -> dict[str, dict[str, Any]]:
     stored = {name: files.read_arrays(paths.injection_results(name)) for name in errors.sets}
     return {name: binned_exclusion(s["injections"], s["recovered"], threshold, errors) for name, s in stored.items()}
+
+
+def with_evidence(result: dict[str, Any], files: RunFiles, settings: Settings) -> dict[str, Any]:
+    if result["evidence"] or not (result["distances_in_on_source"] and result["p_value"]):
+        return result
+    scans = {name: files.read_arrays(paths.on_source_scans(name))["ladders"] for name in settings.injections.sets}
+    background = files.read_arrays(paths.BACKGROUND_TRIALS)["ranking_statistic"]
+    return result | {"evidence": evidence_of(result, scans, background, settings)}
 
 
 def with_limits(result: dict[str, Any], files: RunFiles, errors: InjectionSettings) -> dict[str, Any]:

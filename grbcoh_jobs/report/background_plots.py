@@ -61,13 +61,17 @@ def draw_slides(
     }
 
 
+def _statistic_column(search: SearchSettings) -> str:
+    return "statistic" if search.ranks_by_odds else "reweighted_snr"
+
+
 def false_alarms(
     background: Mapping[str, np.ndarray], event_snr: float | None, search: SearchSettings, trials_per_block: int
 ) -> Plot | None:
     if not background["ranking_statistic"].any():
         return None
     figure, axes = new_axes(sentence_case(statistic_name(search)), "False-alarm probability", yscale="log")
-    column = "statistic" if search.ranks_by_odds else "reweighted_snr"
+    column = _statistic_column(search)
     curves = draw_slides(axes, background, trials_per_block if search.ranks_by_odds else None)
     series = {label: {column: each.pop("statistic")} | each for label, each in curves.items() if each}
     low, high = axes.get_xlim()
@@ -93,11 +97,12 @@ def against_time(analysis: Analysis, background: Mapping[str, np.ndarray], ifo_i
     name = sentence_case(statistic_name(analysis.settings.search)) if ifo_index is None else f"{ifo} SNR"
     times_s = triggers["arrival_gps"][:, ifo_index or 0] - analysis.trigger.gps
     values = triggers["statistic"] if ifo_index is None else triggers["snr"][:, ifo_index]
+    column = _statistic_column(analysis.settings.search) if ifo_index is None else "snr"
     figure, axes = new_axes(f"Time in {ifo}, from the burst (s)", name)
     series = {}
     for label, chosen, colour, marker in ("Slid", ~zero_lag, BLUE, "."), ("Zero lag", zero_lag, ORANGE, "D"):
         axes.scatter(times_s[chosen], values[chosen], 14, colour, marker=marker, label=label, lw=0)
-        series[label] = {"time_s": times_s[chosen], "snr": values[chosen]}
+        series[label] = {"time_s": times_s[chosen], column: values[chosen]}
     closed_s = np.subtract(analysis.timeline.closed_gps, analysis.trigger.gps)
     axes.axvspan(*closed_s, color=GREY, alpha=0.3, lw=0, label="On-source and buffer")
     return plot_with_legend(figure, series)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
-from grbcoh_jobs.background.depth import LOUDEST_TRIALS, dominant_stretches
+from grbcoh_jobs.background.depth import FEWEST_DOMINATING, LOUDEST_TRIALS, dominant_stretches
 from grbcoh_jobs.background.slides import off_source_trials, usable_trials
 from grbcoh_jobs.background.stopping import PRECISION
 from grbcoh_jobs.injections.efficiency import surviving_statistic
@@ -31,21 +31,24 @@ FEWEST_FOR_FLOOR = 30
 UNLIKE_SHARE, SAMPLING_ERRORS = 0.1, 3
 # Steady noise is not this loud for seconds, and the gate of one short glitch does not take this long.
 LOUD_LEVEL, LONG_GATE_S = 1.5, 1.0
+TRIALS, LOUDEST, FLOOR = (f"background.html#{anchor}" for anchor in ("trials", "loudest-trials", "floor"))
+LOUD, SHORT_PATH = "injections.html#loud-injections", "injections.html#short-path"
+SEGMENTS, BANK, NOISE = "data.html#segments-and-noise", "data.html#bank", "open-box.html#noise"
 
 
 @dataclass(frozen=True)
 class Check:
-    """A check that could not be made has not passed."""
+    """``evidence`` links to what it rests on. A check that could not be made has not passed."""
 
     title: str
-    page: str
+    evidence: str
     passed: bool
     finding: str
     was_made: bool = True
 
     @classmethod
-    def not_made(cls, title: str, page: str, reason: str) -> Check:
-        return cls(title, page, False, f"Not checked: {reason}.", was_made=False)
+    def not_made(cls, title: str, evidence: str, reason: str) -> Check:
+        return cls(title, evidence, False, f"Not checked: {reason}.", was_made=False)
 
 
 def zero_lag_against_slides(background: Mapping[str, np.ndarray]) -> Check:
@@ -53,7 +56,7 @@ def zero_lag_against_slides(background: Mapping[str, np.ndarray]) -> Check:
     title, is_slid = "Zero lag agrees with the slides", background["long_slide"] + background["short_slide"] > 0
     unslid, slid = background["ranking_statistic"][~is_slid], background["ranking_statistic"][is_slid]
     if not len(unslid) or not slid.any():
-        return Check.not_made(title, "background", "there are no slid triggers, or no zero-lag trials")
+        return Check.not_made(title, TRIALS, "there are no slid triggers, or no zero-lag trials")
     threshold = max(np.quantile(slid, 1 - COMPARED_RATE), slid[slid > 0].min())
     rate, seen = np.mean(slid >= threshold), int(np.sum(unslid >= threshold))
     count_chance = 2 * min(bdtr(seen, len(unslid), rate), bdtrc(seen - 1, len(unslid), rate))
@@ -67,14 +70,15 @@ def zero_lag_against_slides(background: Mapping[str, np.ndarray]) -> Check:
         f"{counted(seen, 'zero-lag trial')} {'reaches' if seen == 1 else 'reach'} {threshold:.2f}, where the slides "
         f"predict {rate * len(unslid):.1f}. {loudest} {slid.max():.2f} in the slides."
     )
-    return Check(title, "background", bool(count_chance >= WARNING_PROBABILITY and not stands_out), finding)
+    return Check(title, TRIALS, bool(count_chance >= WARNING_PROBABILITY and not stands_out), finding)
 
 
 def no_stretch_dominates(analysis: Analysis, background: Mapping[str, np.ndarray]) -> Check:
     """A lone peak that Gaussian noise can give is named too, but passes."""
     title, triggers = "No short stretch dominates the loudest trials", background["triggers"]
-    if not triggers["statistic"].any():
-        return Check.not_made(title, "background", "no trial holds a trigger")
+    if (filled := np.count_nonzero(triggers["statistic"])) < FEWEST_DOMINATING:
+        few = f"only {counted(filled, 'trial')} {'holds' if filled == 1 else 'hold'}" if filled else "no trial holds"
+        return Check.not_made(title, LOUDEST, f"{few} a trigger")
     stretches = dominant_stretches(triggers, background["sources"], analysis.ifos, analysis.timeline.trial_s)
     findings = []
     for each in stretches:
@@ -84,19 +88,28 @@ def no_stretch_dominates(analysis: Analysis, background: Mapping[str, np.ndarray
             f'loudest trials.{kind} The line "{each.veto_line}" in a file for --vetoes would remove it.'
         )
     if not findings:
-        return Check(title, "background", True, f"The {LOUDEST_TRIALS} loudest trials are spread over the span.")
+        which = (
+            f"The {LOUDEST_TRIALS} loudest trials"
+            if filled >= LOUDEST_TRIALS
+            else f"The {filled} trials that hold a trigger"
+        )
+        return Check(title, LOUDEST, True, f"{which} are spread over the span.")
     caution = "Veto only for a cause that would have vetoed the on-source too, or p-values come out too small."
-    return Check(title, "background", all(each.is_one_peak for each in stretches), " ".join([*findings, caution]))
+    return Check(title, LOUDEST, all(each.is_one_peak for each in stretches), " ".join([*findings, caution]))
+
+
+def loud_and_missed(recovered: np.ndarray) -> tuple[int, int]:
+    is_loud = np.linalg.norm(recovered["optimal_snr"], axis=1) >= LOUD_SNR
+    statistic = surviving_statistic(recovered[is_loud & ~recovered["vetoed"]])
+    return len(statistic), int(np.sum(statistic == 0))
 
 
 def loud_injections(recovered: np.ndarray) -> Check:
-    title, loud = "Loud injections are found", np.linalg.norm(recovered["optimal_snr"], axis=1) >= LOUD_SNR
-    statistic = surviving_statistic(recovered[loud & ~recovered["vetoed"]])
-    if not len(statistic):
-        return Check.not_made(title, "injections", f"no injection has an optimal SNR of {LOUD_SNR} or more")
-    missed = int(np.sum(statistic == 0))
-    finding = f"The search finds {len(statistic) - missed} of the {len(statistic)} with an optimal SNR from {LOUD_SNR}."
-    return Check(title, "injections", missed <= MISSED_SHARE * len(statistic), finding)
+    title, (loud, missed) = "Loud injections are found", loud_and_missed(recovered)
+    if not loud:
+        return Check.not_made(title, LOUD, f"no injection has an optimal SNR of {LOUD_SNR} or more")
+    finding = f"The search finds {loud - missed} of the {loud} with an optimal SNR from {LOUD_SNR}."
+    return Check(title, LOUD, missed <= MISSED_SHARE * loud, finding)
 
 
 def lost_time(analysis: Analysis, gated_gps: Mapping[str, np.ndarray]) -> Check:
@@ -109,19 +122,19 @@ def lost_time(analysis: Analysis, gated_gps: Mapping[str, np.ndarray]) -> Check:
     finding = f"Vetoes remove {vetoed:.1%} of the off-source trials. "
     finding += of_gates if gates else "No detector has a gate away from the burst."
     return Check(
-        "Little time is gated or vetoed", "data", bool(gated <= GATED_SHARE and vetoed <= VETOED_SHARE), finding
+        "Little time is gated or vetoed", SEGMENTS, bool(gated <= GATED_SHARE and vetoed <= VETOED_SHARE), finding
     )
 
 
 def bank_coverage(fitting_factors: np.ndarray, bank: BankSettings) -> Check:
     min_match, title, count = bank.min_match, "The bank covers its region", len(fitting_factors)
     if not count:
-        return Check.not_made(title, "data", "no fitting factor was measured")
+        return Check.not_made(title, BANK, "no fitting factor was measured")
     below, worst = int(np.sum(fitting_factors < min_match)), fitting_factors.min()
     finding = f"{count - below} of {count} random signals match above {min_match:g}; the worst is {worst:.3f}."
     passed = bool(bdtrc(below - 1, count, UNCOVERED_SHARES[bank.noise]) >= 0.05)
     mend = " It suits the model noise; bank.noise=measured places one for this burst's." * (bank.noise == "model")
-    return Check(title, "data", passed, finding + mend * (not passed))
+    return Check(title, BANK, passed, finding + mend * (not passed))
 
 
 def short_path_agrees(compared: Mapping[str, float]) -> Check:
@@ -133,7 +146,7 @@ def short_path_agrees(compared: Mapping[str, float]) -> Check:
     )
     is_alike = abs(compared["ratio"] - 1) <= SHORT_PATH_ERROR or not compared["found_by_both"]
     passed = is_alike and bdtrc(apart - 1, compared["steps"], SHORT_PATH_APART) >= WARNING_PROBABILITY
-    return Check("The injections' short path agrees with the full one", "injections", bool(passed), finding)
+    return Check("The injections' short path agrees with the full one", SHORT_PATH, bool(passed), finding)
 
 
 def describe_precession(checked: Mapping[str, np.ndarray]) -> str:
@@ -167,7 +180,7 @@ def enough_trials(
             if result
             else f"serve the review; once the box is open, more are searched until {precisely}"
         )
-        return Check("There are enough trials", "background", True, f"The {trials:,} trials nearest the burst {rest}.")
+        return Check("There are enough trials", TRIALS, True, f"The {trials:,} trials nearest the burst {rest}.")
     reach = f"{counted(trials, 'trial')} {'reaches' if trials == 1 else 'reach'} a p-value of"
     if not trials:
         reach = "There are none, so no p-value."
@@ -177,7 +190,7 @@ def enough_trials(
         reach += f" {1 / trials:.2g}."
         if 0 < lone_trials < trials:
             reach += f" An event that one detector alone hears has only that one's {lone_trials:,} to compare with."
-    return Check("There are enough trials", "background", trials >= ENOUGH_TRIALS, reach)
+    return Check("There are enough trials", TRIALS, trials >= ENOUGH_TRIALS, reach)
 
 
 def floor_is_low(summary: Mapping[str, Any]) -> Check:
@@ -185,12 +198,12 @@ def floor_is_low(summary: Mapping[str, Any]) -> Check:
     title = "The floor is below the median trial"
     filled = summary["trials_with_trigger"] / max(summary["trials"]["total"], 1)
     if filled <= 0.5 and summary["trials"]["zero_lag"] < FEWEST_FOR_FLOOR:
-        return Check.not_made(title, "background", "there are too few trials")
+        return Check.not_made(title, FLOOR, "there are too few trials")
     name = "an odds statistic" if summary["ranking"] == "likelihood" else "a re-weighted SNR"
     finding = f"Triggers below {name} of {summary['floor']:.2f} do not count; "
     finding += f"{filled:.0%} of trials have one above."
     advice = "" if filled > 0.5 else " Larger p-values than that read 1; lower search.empty_trial_share to have them."
-    return Check(title, "background", filled > 0.5, finding + advice)
+    return Check(title, FLOOR, filled > 0.5, finding + advice)
 
 
 def _is_typical(ratios: Mapping[str, float | None], errors: Mapping[str, float | None]) -> bool:
@@ -234,4 +247,4 @@ def on_source_noise(noise: Mapping[str, Any], analysis: Analysis) -> Check:
     if not _is_typical(*level) and not analysis.settings.conditioning.drift_window_s:
         findings.append("The p-value assumes the span's level; set conditioning.drift_window_s to follow it.")
     passed = _is_typical(*level) and _is_typical(*reach) and not disturbances
-    return Check("The noise at the burst is typical", "open-box", passed, " ".join(findings))
+    return Check("The noise at the burst is typical", NOISE, passed, " ".join(findings))

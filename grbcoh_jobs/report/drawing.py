@@ -21,7 +21,7 @@ SKY = "#56B4E9"
 GREY = "#777777"
 DETECTOR_COLOURS = {"H1": RED, "H2": ORANGE, "L1": BLUE, "V1": PURPLE, "K1": GREEN, "G1": GREY}
 SET_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, GREY)
-CURVE_POINTS = 400
+WIDTH_IN, CURVE_POINTS = 6.4, 400
 # The widths of a legend and of an entry's key.
 LINE_LETTERS, KEY_LETTERS = 88, 9
 SOLAR_MASSES = "solar masses"
@@ -36,7 +36,7 @@ class Plot:
 
 
 def new_axes(x_label: str, y_label: str, **scales: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6.4, 4))
+    figure = Figure(figsize=(WIDTH_IN, 4))
     figure.subplots_adjust(0.13, 0.13, 0.97, 0.87)  # a layout engine would triple the time to draw
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, **scales)
     axes.grid(alpha=0.25)

@@ -11,16 +11,26 @@ import numpy as np
 
 from grbcoh_jobs.background.depth import lone_trials
 from grbcoh_jobs.background.tail_fit import CLASS_EDGES_S
-from grbcoh_jobs.background.verdict import SIGNIFICANT, limits_of, with_verdict
+from grbcoh_jobs.background.verdict import CANDIDATE, SIGNIFICANT, limits_of, with_verdict
 from grbcoh_jobs.bank.region import holds_masses, spin_limit
 from grbcoh_jobs.bank.templates import in_plane_spins
 from grbcoh_jobs.injections.efficiency import loudest_missed
-from grbcoh_jobs.injections.recovery import recovery_dtype
+from grbcoh_jobs.injections.recovery import SURELY_FOUND_SNR, recovery_dtype
 from grbcoh_jobs.products import Run
-from grbcoh_jobs.report import background_plots, checks, data_plots, injection_plots, rank, source_plots
+from grbcoh_jobs.report import (
+    background_plots,
+    checks,
+    data_plots,
+    injection_plots,
+    rank,
+    source_plots,
+    statement_plots,
+)
+from grbcoh_jobs.report.circular import circular_text
 from grbcoh_jobs.report.drawing import Plot
-from grbcoh_jobs.report.follow_up_plots import follow_up
+from grbcoh_jobs.report.follow_up_plots import follow_up, whole_window
 from grbcoh_jobs.report.rendering import render
+from grbcoh_jobs.report.settings_file import settings_toml
 from grbcoh_jobs.report.workflow_plot import workflow
 from grbcoh_jobs.settings import BankSettings, flattened
 from grbcoh_jobs.store import paths
@@ -128,6 +138,13 @@ class Report:
         background = self._background["ranking_statistic"]
         return {"sentences": rank.explanation(event, background), "plot": rank.terms_plot(event, background)}
 
+    def _short_path_check(self) -> checks.Check | None:
+        compared = (self._result or self._sensitivity).get("short_path")
+        return checks.short_path_agrees(compared) if compared else None
+
+    def _evidence_plot(self) -> Plot | None:
+        return statement_plots.bayes_factors((self._result or {})["evidence"], self._analysis.trigger.host_distance_mpc)
+
     def _index_page(self) -> Context:
         analysis, stages = self._analysis, self._summary["stages"]
         stretches = round(lone_trials(self._background["sources"][:, 0], bool(stages)))
@@ -142,8 +159,8 @@ class Report:
                 self._summary["trials"]["total"], self._result, lone, stages and stages < len(analysis.stages)
             ),
         ]
-        if compared := (self._result or self._sensitivity).get("short_path"):
-            made.append(checks.short_path_agrees(compared))
+        if short_path := self._short_path_check():
+            made.append(short_path)
         if self._summary["floor"]:
             made.append(checks.floor_is_low(self._summary))
         if self._result and self._result["on_source_noise"]:
@@ -155,6 +172,8 @@ class Report:
             "checks": made,
             "false_alarms": _false_alarms(self._analysis, self._background, self._result),
             "source_plots": of_source,
+            "evidence": self._evidence_plot() if self._result and self._result["verdict"] == CANDIDATE else None,
+            "host": statement_plots.host_exclusion(self._result and self._result["host"]),
             "efficiency": self._efficiencies(),
             "spectra": self._spectra_plot(),
             "sky": None if of_source.get("sky") else self._sky_plot(),
@@ -224,6 +243,7 @@ class Report:
         return {
             "false_alarms": _false_alarms(analysis, background, None),
             "odds": self._odds(),
+            "followed": len(self._records("trials")),
             "against_time": [background_plots.against_time(analysis, background, view) for view in views],
             "tests": background_plots.consistency_tests(analysis, background, self._recovered["trigger"]),
         }
@@ -248,9 +268,19 @@ class Report:
         }
         reason = reasons.get(outcome, outcome)
         reason += "; gated" if recovered["gated"] else ""
-        reason += f"; outside the bank's {lacked}" if (lacked := self._bank_lacks(injection)) else ""
-        snr = np.linalg.norm(recovered["optimal_snr"])
-        return {"set_name": set_name, "injection": injection, "recovered": recovered, "reason": reason, "snr": snr}
+        if (snr := np.linalg.norm(recovered["optimal_snr"])) < SURELY_FOUND_SNR:
+            reason = f"faint; {reason}"
+        elif lacked := self._bank_lacks(injection):
+            reason += f"; outside the bank's {lacked}"
+        is_followed = any(
+            (each["set_name"].decode(), each["index"]) == (set_name, index) for each in self._missed_records
+        )
+        facts = {"injection": injection, "recovered": recovered, "reason": reason, "snr": snr}
+        return {"set_name": set_name, "index": int(index), "is_followed": is_followed} | facts
+
+    @cached_property
+    def _missed_records(self) -> list[np.void]:
+        return [*self._records("missed")] if self._sets else []
 
     def _injections_page(self) -> Context:
         sections = {}
@@ -262,19 +292,20 @@ class Report:
                     stored["injections"], stored["recovered"], stored["outcome"].astype(str)
                 ),
                 "missed": [self._missed(name, index) for index in loudest_missed(stored["recovered"], MISSED_LISTED)],
+                "loud_and_missed": checks.loud_and_missed(stored["recovered"]),
             }
-        return {"sections": sections}
+        levels = {"loud_snr": checks.LOUD_SNR, "surely_found_snr": SURELY_FOUND_SNR}
+        return {"sections": sections, "short_path": self._short_path_check()} | levels
 
     def _records(self, subject: str) -> np.ndarray:
         return self._files.read_arrays(paths.follow_ups(subject))["records"]
 
     def _follow_ups_page(self) -> Context:
-        missed = self._records("missed") if self._sets else ()
         return {
             "trials": [follow_up(self._analysis, record) for record in self._records("trials")],
             "missed": [
                 (self._missed(each["set_name"].decode(), each["index"]), follow_up(self._analysis, each))
-                for each in missed
+                for each in self._missed_records
             ],
         }
 
@@ -284,8 +315,17 @@ class Report:
             checksums |= json.loads(stored["sha256_json"])
         return {
             "settings": flattened(self._analysis.settings.model_dump(mode="json")) | self._analysis.retired_settings,
+            "settings_toml": settings_toml(self._analysis),
             "checksums": checksums,
             "workflow": workflow(self._provenance["node_counts"], self._provenance["edges"]),
+        }
+
+    def _window_plots(self) -> dict[str, tuple[Plot, float]]:
+        """For each detector, with the least SNR that its spectrograms show."""
+        stored = self._files.read_arrays(paths.follow_ups("event"))
+        return {
+            self._analysis.ifos[detector]: (whole_window(self._analysis, stored, detector), least_snr)
+            for detector, least_snr in enumerate(stored.get("least_visible_snr", ()))
         }
 
     def _open_box_page(self) -> Context:
@@ -293,6 +333,10 @@ class Report:
         return {
             "result": result,
             "source_plots": self._source_plots(in_full=True),
+            "evidence": self._evidence_plot(),
+            "host": statement_plots.host_exclusion(result["host"]),
+            "window": self._window_plots(),
+            "circular": circular_text(self._analysis, result),
             "rank": self._rank(result["event"]),
             "gates": _gated_gps(self._spectra, *self._analysis.timeline.closed_gps),
             "noise": result["on_source_noise"] and checks.on_source_noise(result["on_source_noise"], self._analysis),

@@ -115,7 +115,7 @@ def explanation(event: Mapping[str, Any], background: np.ndarray) -> list[str]:
 
 def terms_plot(event: Mapping[str, Any], background: np.ndarray) -> Plot:
     terms = _terms(event)
-    labels = ["Coherent SNR", *(term.label for term in terms), "In all"]
+    labels = ["Loudness", *(term.label for term in terms), "In all"]
     values = np.array([event["snr_term"], *(term.value for term in terms), event["log_odds"]])
     starts = np.concatenate([[0], np.cumsum(values[:-2]), [0]])
     figure, axes = new_axes("Logarithm of the odds", "")

@@ -5,8 +5,11 @@ from __future__ import annotations
 import base64
 import csv
 import io
-from collections.abc import Iterable, Sequence
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -15,8 +18,11 @@ import numpy as np
 from grbcoh_jobs import __version__
 from grbcoh_jobs.background import verdict
 from grbcoh_jobs.injections.cosmology import describe_cosmology
-from grbcoh_jobs.report import source_wording, wording
+from grbcoh_jobs.report import source_wording, statements, wording
+from grbcoh_jobs.report.circular import describe_population
 from grbcoh_jobs.report.drawing import RED, Plot
+from grbcoh_jobs.report.printing import column_pdf
+from grbcoh_jobs.store import paths
 
 _STARTS_A_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
@@ -38,12 +44,8 @@ def _data_url(kind: str, content: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def _picture_url(plot: Plot, data_mark: str) -> str:
-    if data_mark:  # figures get copied out of their pages
-        plot.figure.text(0.995, 0.005, data_mark, ha="right", va="bottom", color=RED, size="x-small")
-    image = io.BytesIO()
-    plot.figure.savefig(image, format="png", dpi=110)
-    return _data_url("image/png", image.getvalue())
+def _text_url(text: str, kind: str) -> str:
+    return _data_url(kind, text.encode())
 
 
 def _csv_url(plot: Plot, data_mark: str) -> str:
@@ -55,7 +57,38 @@ def _csv_url(plot: Plot, data_mark: str) -> str:
         rows += zip([label] * count, *cells, strict=True)
     if data_mark:
         rows = [[*rows[0], "data_mark"], *([*row, data_mark] for row in rows[1:])]
-    return _data_url("text/csv", csv_text(rows).encode())
+    return _text_url(csv_text(rows), "text/csv")
+
+
+def _figure_urls(plot: Plot, data_mark: str) -> dict[str, str]:
+    if data_mark:  # figures get copied out of their pages
+        plot.figure.text(0.995, 0.005, data_mark, ha="right", va="bottom", color=RED, size="x-small")
+    plot.figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+    return {
+        "png": _data_url("image/png", image.getvalue()),
+        "pdf": _data_url("application/pdf", column_pdf(plot.figure, has_mark=bool(data_mark))),
+        "csv": _csv_url(plot, data_mark),
+    }
+
+
+def _anchor(title: str) -> str:
+    """
+    >>> _anchor("The event's odds")
+    'the-event-s-odds'
+    """
+    return re.sub(r"\W+", "-", title.lower())
+
+
+def _terms_in(html: str) -> dict[str, dict[str, str]]:
+    terms = tomllib.loads((files("grbcoh_jobs.templates") / "terms.toml").read_text(encoding="utf-8"))
+    text = " ".join(re.sub("<[^>]*>", " ", html).split())
+    return {
+        name: each for name, each in terms.items() if re.search(rf"(?i)(?<![\w-])(?:{each['pattern']})(?![\w-])", text)
+    }
+
+
+def _with_p_value(event: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, Any]:
+    return {**event, **{key: result[key] for key in ("p_value", "p_is_upper_limit", "not_searched")}}
 
 
 @cache
@@ -65,8 +98,19 @@ def _environment() -> jinja2.Environment:
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     pages.filters.update(
-        picture_url=_picture_url,
-        csv_url=_csv_url,
+        figure_urls=_figure_urls,
+        text_url=_text_url,
+        anchor=_anchor,
+        terms=_terms_in,
+        with_p_value=_with_p_value,
+        worth=wording.describe_worth,
+        p_astro=statements.short_p_astro,
+        prior=statements.describe_prior,
+        bayes_factor=statements.describe_bayes_factor,
+        host_exclusion=statements.describe_host_exclusion,
+        confidence=statements.confidence,
+        percent=statements.percent,
+        population=describe_population,
         p_value=wording.describe_p_value,
         distance=wording.describe_distance,
         limit=wording.describe_limit,
@@ -95,4 +139,8 @@ def _environment() -> jinja2.Environment:
 
 
 def render(template: str, **context: Any) -> str:
-    return _environment().get_template(f"{template}.html").render(page=template, version=__version__, **context)
+    return (
+        _environment()
+        .get_template(f"{template}.html")
+        .render(page=template, version=__version__, paths=paths, **context)
+    )

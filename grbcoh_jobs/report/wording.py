@@ -9,7 +9,7 @@ from typing import Any
 from grbcoh_jobs.background.verdict import CANDIDATE, SIGNIFICANT, SIGNIFICANT_P
 from grbcoh_jobs.settings import SearchSettings
 from grbcoh_jobs.store.analysis import Trigger
-from grbcoh_jobs.store.migrations import earlier_worth
+from grbcoh_jobs.store.migrations import is_raised_for_shared_data
 
 
 def utc(gps: float) -> str:
@@ -89,6 +89,15 @@ def describe_verdict(result: Mapping[str, Any]) -> str:
     return f"{words}; {describe_hardware_injection(flags)}" if flags else words
 
 
+def describe_worth(result: Mapping[str, Any]) -> str:
+    """What follows the count of trials, if they are worth fewer to the event."""
+    if not (result["depth_limited_by"] or is_raised_for_shared_data(result)):
+        return ""
+    ifo = result["depth_limited_by"]
+    cause = f"the event rests mostly on {ifo}, whose data they reuse" if ifo else "they share data"
+    return f"; they count as {result['effective_trials']:,.0f} independent ones, since {cause}"
+
+
 def describe_p_value(result: Mapping[str, Any]) -> str:
     """
     >>> describe_p_value({"p_value": 1, "event": None, "floor": 6.34})
@@ -100,15 +109,10 @@ def describe_p_value(result: Mapping[str, Any]) -> str:
     if result["event"] is None:
         floor = f" and the floor of {result['floor']:.2f}" if result.get("floor") else ""
         return f"1, since no trigger in the window passes the cuts{floor}"
-    jeffreys, correlated = (
-        "{:.2g} to {:.2g}".format(*result[f"p_interval_{kind}"]) for kind in ("jeffreys", "correlated")
+    counts = f"{result['louder_trials']:,} of {result['trials']:,} trials as loud{describe_worth(result)}"
+    return "{} ({}; 95% interval: {:.2g} to {:.2g})".format(
+        short_p_value(result), counts, *result["p_interval_correlated"]
     )
-    interval = jeffreys if jeffreys == correlated else f"Jeffreys {jeffreys}, allowing for shared data {correlated}"
-    worth = earlier_worth(result)
-    if ifo := result["depth_limited_by"]:
-        worth = f", worth {result['effective_trials']:,.0f} since the event rests mostly on {ifo}"
-    counts = f"{result['louder_trials']:,} of {result['trials']:,} trials as loud{worth}"
-    return f"{short_p_value(result)} ({counts}; 95%: {interval})"
 
 
 def describe_rate(rate_hz: float) -> str:

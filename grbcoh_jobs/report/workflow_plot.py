@@ -8,7 +8,7 @@ from graphlib import TopologicalSorter
 import numpy as np
 from matplotlib.figure import Figure
 
-from grbcoh_jobs.report.drawing import BLUE, GREY, Plot
+from grbcoh_jobs.report.drawing import BLUE, GREY, WIDTH_IN, Plot
 
 ROW_HEIGHT_IN = 0.36
 
@@ -24,8 +24,9 @@ def workflow(counts: Mapping[str, int], edges: Sequence[Sequence[str]]) -> Plot:
     for kind in TopologicalSorter(parents).static_order():
         ancestors[kind] = set(parents[kind]).union(*(ancestors[parent] for parent in parents[kind]))
     rows = {kind: row for row, kind in enumerate(ancestors)}
-    figure = Figure(figsize=(6.4, ROW_HEIGHT_IN * len(rows)))
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(-1, 1.4), ylim=(len(rows) - 0.4, -0.6))
+    figure = Figure(figsize=(WIDTH_IN, ROW_HEIGHT_IN * len(rows)))
+    figure.subplots_adjust(0, 0, 1, 1)
+    axes = figure.add_subplot(xlim=(-1, 1.4), ylim=(len(rows) - 0.4, -0.6))
     axes.set_axis_off()
     for kind, row in rows.items():
         box = {"boxstyle": "round", "fc": "#eaf3f9", "ec": BLUE}

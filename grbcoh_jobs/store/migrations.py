@@ -168,10 +168,9 @@ def _upgrade_exclusion(exclusion: dict[str, Any]) -> None:
     _fill(exclusion, conservative_mpc={}, holds_from_mpc=dict.fromkeys(exclusion["mpc"]))
 
 
-def earlier_worth(result: Mapping[str, Any]) -> str:
-    """For a result that names no detector as the limit to its depth. Only in format 2 can its p-value be raised."""
-    is_raised = result["p_is_upper_limit"] and round(result["p_value"] * result["trials"], 3) > 1
-    return f", worth {result['effective_trials']:,.0f} since they share data" if is_raised else ""
+def is_raised_for_shared_data(result: Mapping[str, Any]) -> bool:
+    """Of a p-value that names no detector as the limit to its depth. Only in format 2 can it be."""
+    return bool(result["p_is_upper_limit"] and round(result["p_value"] * result["trials"], 3) > 1)
 
 
 def _upgrade_result(result: dict[str, Any]) -> None:

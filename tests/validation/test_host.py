@@ -68,6 +68,6 @@ def test_signals_from_the_host_beat_the_event_as_often_as_is_said(name, tmp_path
         pooled = (np.sum(seen) + np.mean(said[angle]) * len(seen) + 1) / (2 * len(seen) + 2)
         error = np.hypot(np.sqrt(pooled * (1 - pooled) / len(seen)), np.mean(widths[angle]) / 3.92 / REALISATIONS**0.5)
         print(
-            f"{name}, {angle} deg: said {np.mean(said[angle]):.1%}, seen {np.mean(seen):.1%} ± {error:.1%} of {len(seen)}"
+            f"{name}, {angle}°: said {np.mean(said[angle]):.1%}, seen {np.mean(seen):.1%} ± {error:.1%} of {len(seen)}"
         )
         assert np.mean(seen) == pytest.approx(np.mean(said[angle]), abs=3 * error)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
@@ -14,6 +14,7 @@ from grbcoh.backends import condor, submit_commands
 from grbcoh.backends.layout import DAG, LOG_FOLDER, SUBMIT_FOLDER
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.sites.site import Site
+from grbcoh.triggers.burst import burst_label
 from grbcoh_jobs.errors import BadInput
 from grbcoh_jobs.store.storage import RESULT_FORMAT_VERSION, require_known_format, write_json, write_text
 
@@ -32,6 +33,16 @@ class Member:
     reason: str = ""
 
 
+def named_among(given: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Known detections, as the campaign spells them."""
+    spelt = {name.upper(): name for name in names}
+    if unknown := [each for each in given if burst_label(each).upper() not in spelt]:
+        raise BadInput(
+            f"--known-detections names {unknown[0]}, which is no burst of the campaign; spell it as its table does"
+        )
+    return [*dict.fromkeys(spelt[burst_label(each).upper()] for each in given)]
+
+
 class _Versioned(BaseModel):
     format_version: int
 
@@ -42,6 +53,7 @@ class _Stored(_Versioned):
     notes: list[str] = []
     candidates_only: bool = False
     live_time_s: float | None = None
+    known_detections: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,7 @@ class Campaign:
     notes: Sequence[str] = ()
     live_time_s: float | None = None
     candidates_only: bool = False
+    known_detections: Sequence[str] = ()
 
     @classmethod
     def find(cls, path: Path) -> Campaign | None:
@@ -69,9 +82,14 @@ class Campaign:
             stored = _Stored.model_validate_json(text)
         except ValidationError as error:
             raise BadInput(f"{path / CAMPAIGN} is damaged; its bursts' folders still work one by one") from error
-        return cls(
-            path.resolve(), stored.bursts, stored.left_out, stored.notes, stored.live_time_s, stored.candidates_only
-        )
+        kept = {name: value for name, value in stored if name not in ("format_version", "bursts")}
+        return cls(path.resolve(), stored.bursts, **kept)
+
+    def with_known_detections(self, names: Sequence[str]) -> Campaign:
+        """They are stored, and replace any from before."""
+        campaign = replace(self, known_detections=named_among(names, [member.name for member in self.members]))
+        campaign._store()
+        return campaign
 
     @property
     def node_of_folder(self) -> dict[str, str]:
@@ -105,13 +123,12 @@ class Campaign:
             for each in self.members
             if each.bank and each.folder
         ]
-        if self.candidates_only:
-            tidy = condor.python_command("grbcoh.campaigns.tidying")
-            lines += [
-                f"SCRIPT POST {nodes[each.folder]} {tidy} {self.path / each.folder} $RETURN"
-                for each in self.members
-                if each.folder
-            ]
+        tidy = condor.python_command("grbcoh.campaigns.tidying")
+        lines += [
+            f"SCRIPT POST {nodes[each.folder]} {tidy} {self.path / each.folder} $RETURN"
+            for each in self.members
+            if each.folder
+        ]
         lines += [f"CATEGORY {node} runs" for node in nodes.values()] + [f"MAXJOBS runs {bursts_at_once}"]
         # A final node runs whatever became of the others, and its exit status alone is the DAG's.
         lines += [f"FINAL page {submit / 'page.submit'}", f"CONFIG {submit / 'dagman.config'}"]
@@ -128,7 +145,10 @@ class Campaign:
         write_text(submit / "page.submit", "\n".join(submit_commands.as_lines(commands)) + "\nqueue\n")
         write_text(submit / "dagman.config", condor.dagman_configuration(site, self.path))
         write_text(self.path / DAG, "\n".join(lines) + "\n")
+        self._store()
+
+    def _store(self) -> None:
         content: dict[str, object] = {"format_version": RESULT_FORMAT_VERSION, "bursts": [*map(asdict, self.members)]}
         content["left_out"] = [{"name": each.name, "gps": each.gps, "reason": each.reason} for each in self.left_out]
         content |= {"notes": [*self.notes], "live_time_s": self.live_time_s, "candidates_only": self.candidates_only}
-        write_json(self.path / CAMPAIGN, content)
+        write_json(self.path / CAMPAIGN, content | {"known_detections": [*self.known_detections]})

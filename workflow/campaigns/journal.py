@@ -49,6 +49,12 @@ _COLUMNS: dict[str, tuple[type, str | None, str]] = {
     "joint_p_value": (float, None, "At most the chance that noise in the detectors gives any trigger so good a pair"),
     "overlaps": (str, None, "Bursts that share its on-source window"),
     "host_distance_mpc": (float, "Mpc", "Luminosity distance of its host, as given"),
+    "p_astro": (
+        float,
+        None,
+        "Probability that the event is a merger, under the run's prior; a lower limit if p is an upper",
+    ),
+    "is_known_detection": (bool, None, "Whether it is left out of the binomial tests"),
 }
 _DISTANCES = {
     "conservative_exclusion_mpc": "exclusion distance, conservative: the one to quote",
@@ -93,6 +99,11 @@ def ecsv_text(rows: Sequence[Row], sets: Sequence[str]) -> str:
         for name, level in product(sets, ("90", "50")):
             values = [distance_of(row, key, name, level) for row in rows]
             columns[f"{name}_{level}_{key}"] = column(values, float, "Mpc", f"{name}: {level}% {meaning}")
+    for name in sets if any(row["host_excluded"] for row in rows) else ():
+        meaning = f"{name}: conservative confidence with which a merger in the host is excluded, for a jet of 30 deg"
+        columns[f"{name}_host_excluded"] = column(
+            [row["host_excluded"].get(name) for row in rows], float, None, meaning
+        )
     columns["warnings"] = column([". ".join(row["warnings"]) for row in rows], str, None, "What to know of the result")
     meta = {"software": f"grbcoh {__version__}", "distances": "luminosity distances"}
     Table(columns, meta=meta).write(text := io.StringIO(), format="ascii.ecsv")

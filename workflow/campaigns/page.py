@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from grbcoh.campaigns import joint, journal, plots, population
+from grbcoh.campaigns import joint, journal, mergers, plots, population
 from grbcoh.campaigns.folder import Campaign
 from grbcoh.campaigns.population import BinomialTest, WeightedTest
 from grbcoh.campaigns.rows import (
     COLUMNS,
     DISTANCES,
     LIST_COLUMNS,
+    STATEMENT_COLUMNS,
     Row,
-    allowing_for_bursts,
-    burst_row,
+    campaign_rows,
     distance_of,
     independent_windows,
     is_counted,
-    with_overlaps,
 )
+from grbcoh.runs.provenance import now_utc
 from grbcoh_jobs.background.verdict import CANDIDATE, NONE, SIGNIFICANT
 from grbcoh_jobs.report.rendering import csv_text, render
 from grbcoh_jobs.report.wording import (
@@ -59,10 +59,12 @@ def _reaches_mpc(rows: Sequence[Row], sets: Sequence[str]) -> tuple[np.ndarray, 
 def _csv_rows(rows: Sequence[Row], sets: Sequence[str]) -> list[list[Any]]:
     distances = list(product(DISTANCES, sets, ("50", "90")))
     headings = [*COLUMNS, *(f"{name}_{level}_{key}" for key, name, level in distances), "warnings", *LIST_COLUMNS]
+    headings += [*STATEMENT_COLUMNS, *(f"{name}_host_excluded" for name in sets)]
 
     def cells(row: Row) -> list[Any]:
         before = [*(row[key] for key in COLUMNS), *(distance_of(row, *each) for each in distances)]
-        return [*before, ". ".join(row["warnings"]), *(row[key] for key in LIST_COLUMNS)]
+        after = [*(row[key] for key in (*LIST_COLUMNS, *STATEMENT_COLUMNS)), *map(row["host_excluded"].get, sets)]
+        return [*before, ". ".join(row["warnings"]), *after]
 
     return [headings, *map(cells, rows)]
 
@@ -83,6 +85,8 @@ def verdict_lines(rows: Sequence[Row]) -> list[str]:
         for verdict in (SIGNIFICANT, CANDIDATE)
         if (names := names_with(rows, verdict))
     ]
+    if known := [burst_title(row["name"]) for row in rows if row["is_known_detection"]]:
+        lines.append(f"  known       {', '.join(known)}, left out of the population's p-values")
     for row in _by_joint_rank(rows)[:PAIRS_PRINTED]:
         rate = f"{'below ' * row['p_is_upper_limit']}{describe_rate(row['joint_far_hz'])}"
         chances = f"p-value {short_p_value(row)}, and {row['joint_p_value']:.2g} for the whole list"
@@ -136,7 +140,11 @@ def _write_pages(campaign: Campaign, rows: Sequence[Row], sets: Sequence[str], f
     parts = {name: f"{start + 1:,} to {min(start + ROWS_PER_PAGE, len(rows)):,}" for start, name in names.items()}
     shared: dict[str, Any] = {"name": campaign.path.name, "pages": (), "sets": sets, "row_pages": parts, "rows": rows}
     shared |= {"data_mark": "SIMULATED" * any(row["simulated"] for row in rows)}
-    shared |= {f"has_{key}": any(row[key] for row in rows) for key in ("far_hz", "host_distance_mpc", "overlaps")}
+    shared |= {
+        f"has_{key}": any(row[key] for row in rows)
+        for key in ("far_hz", "host_distance_mpc", "overlaps", "p_astro_in_words", "host_excluded")
+    }
+    shared |= {"written_utc": now_utc()}
     for start, name in reversed(names.items()):
         own = {"row_page": name, "shown": ordered[start : start + ROWS_PER_PAGE]}
         page = render("campaign-rows", **shared, **own) if start else render("campaign", **shared, **own, **findings)
@@ -144,14 +152,14 @@ def _write_pages(campaign: Campaign, rows: Sequence[Row], sets: Sequence[str], f
 
 
 def write_results(campaign: Campaign) -> tuple[list[Row], BinomialTest | None, WeightedTest | None]:
-    rows = with_overlaps(allowing_for_bursts([burst_row(campaign, member) for member in campaign.members]))
+    rows = campaign_rows(campaign)
     rows = joint.with_joint_ranks(rows, listed := joint.rated_list(rows, campaign.live_time_s))
     sets = list(dict.fromkeys(name for row in rows for name in row["reach_mpc"]))
     searched, ranked = [*filter(is_counted, rows)], _by_joint_rank(rows)
-    windows = independent_windows([row for row in searched if row["p_value"]])
+    tested = [row for row in searched if row["p_value"] and not row["is_known_detection"]]
+    windows, nearby = independent_windows(tested), mergers.nearby_mergers(rows)
     test, weighted, weights = _population_tests(windows, sets)
-    bursts = sum(bool(row["p_value"]) for row in searched)
-    test, weighted = test and replace(test, bursts=bursts), weighted and replace(weighted, bursts=bursts)
+    test, weighted = test and replace(test, bursts=len(tested)), weighted and replace(weighted, bursts=len(tested))
 
     write_text(campaign.path / TABLE, csv_text(_csv_rows(rows, sets)))
     write_text(campaign.path / ECSV_TABLE, journal.ecsv_text(rows, sets))
@@ -163,6 +171,8 @@ def write_results(campaign: Campaign) -> tuple[list[Row], BinomialTest | None, W
         "bursts_counted": len(searched),
         "significant": names_with(rows, SIGNIFICANT),
         "candidates": names_with(rows, CANDIDATE),
+        "known_detections": [*campaign.known_detections],
+        "nearby_mergers": nearby,
         "hardware_injections": [row["name"] for row in rows if row["hardware_injections"]],
         "not_searched": {row["name"]: row["not_searched"] for row in rows if row["not_searched"]},
         "joint": listed
@@ -178,7 +188,8 @@ def write_results(campaign: Campaign) -> tuple[list[Row], BinomialTest | None, W
     fair_sets = [] if any(row["is_brief"] for row in rows) else sets
     drawn = {
         "joint": listed and plots.joint_plot(ranked, listed),
-        "p_values": plots.p_value_plot(np.array([row["p_value"] for row in windows])) if windows else None,
+        "p_values": plots.p_value_plot(windows, *_counts_for_chance(windows)) if windows else None,
+        **{against: plots.nearby_plot(nearby, against) for against in ("distance_mpc", "redshift")},
         "conservative_exclusion_mpc": plots.distance_plot(searched, "conservative_exclusion_mpc", fair_sets),
         "reach_mpc": plots.distance_plot(rows, "reach_mpc", fair_sets),
     }
@@ -187,6 +198,8 @@ def write_results(campaign: Campaign) -> tuple[list[Row], BinomialTest | None, W
         "searched": searched,
         "left_out": [*campaign.left_out],
         "notes": campaign.notes,
+        "nearby": nearby,
+        "nearby_rows": mergers.telling_rows(nearby),
     }
     findings |= {"test": tests["binomial_test"], "weighted": tests["weighted_binomial_test"], **weights}
     lesser = [row for row in searched if row["campaign_verdict"] == NONE != row["verdict"]]

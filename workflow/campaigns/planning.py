@@ -128,6 +128,7 @@ class _Planner:
         if self.banks.lacks(plan) and not may_add_bank:
             return None
         plan, shared = self.banks.share(plan)
+        plan = replace(plan, analysis=plan.analysis.model_copy(update={"in_campaign": True}))
         run = create_run_folder(plan, self.banks.site, self.banks.folder / f"GRB{burst.name}", self.request.open_box)
         member = Member(burst.name, burst.gps, run.path.name, Path(shared.folder).name if shared else None)
         return Planned(member, reach_mpc, plan.analysis.warnings)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,19 +56,27 @@ def _tail_probabilities(p_values: np.ndarray, tail: int) -> np.ndarray:
     return bdtrc(np.arange(tail), p_values.shape[-1], _least(p_values, tail))
 
 
+def _chance_p_values(campaigns: int, trials: np.ndarray, filled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Shaped (campaign, burst). Each has its own background's steps and least value, and is 1 when empty."""
+    louder = rng.integers(trials + 1, size=(campaigns, len(trials)))
+    return np.where((louder <= filled) & (filled > 0), np.maximum(louder, 1) / trials, 1)
+
+
+def chance_quantiles(trials: np.ndarray, filled: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
+    """Of the smallest p-value, the next and so on, in campaigns without signals; shaped (quantile, rank)."""
+    campaigns = SIMULATIONS // (10 if len(trials) <= 1000 else 50)
+    ordered = np.sort(_chance_p_values(campaigns, trials, filled, np.random.default_rng(0)))
+    return np.quantile(ordered, quantiles, axis=0, method="nearest")
+
+
 def _p_value(
     is_as_unlikely: Callable[[np.ndarray], np.ndarray], trials: np.ndarray, filled: np.ndarray
 ) -> tuple[float, bool]:
-    """With whether it is an upper limit.
-
-    Chance is simulated with each burst's own background: its p-value has steps, a floor, and is 1 when empty.
-    """
+    """With whether it is an upper limit."""
     rng, count = np.random.default_rng(0), 0
     batches = 20 if len(trials) <= 1000 else 200  # which bounds the memory
     for _ in range(batches):
-        louder = rng.integers(trials + 1, size=(SIMULATIONS // batches, len(trials)))
-        p_values = np.where((louder <= filled) & (filled > 0), np.maximum(louder, 1) / trials, 1)
-        count += int(np.sum(is_as_unlikely(p_values)))
+        count += int(np.sum(is_as_unlikely(_chance_p_values(SIMULATIONS // batches, trials, filled, rng))))
     return max(count, 1) / SIMULATIONS, not count
 
 

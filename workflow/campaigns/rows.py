@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from grbcoh.campaigns.folder import Campaign, Member
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh.runs.status import describe_problem, run_status
@@ -18,7 +20,8 @@ from grbcoh_jobs.background.verdict import (
     why_no_limits,
 )
 from grbcoh_jobs.errors import GrbcohError
-from grbcoh_jobs.injections.migrations import with_limits
+from grbcoh_jobs.injections.migrations import with_evidence, with_limits
+from grbcoh_jobs.report.statements import USUAL_JET_DEG, short_p_astro
 from grbcoh_jobs.report.wording import describe_verdict, utc
 from grbcoh_jobs.store import paths
 
@@ -49,10 +52,24 @@ LIST_COLUMNS = (
     "overlaps",
     "host_distance_mpc",
 )
+STATEMENT_COLUMNS = ("p_astro", "is_known_detection")
 # Each of these holds, for each set, the "50" and "90" percent distances.
 DISTANCES = ("exclusion_mpc", "reach_mpc", "conservative_exclusion_mpc")
 NAMED_OVERLAPS = 5
 Row = dict[str, Any]
+
+
+def _statements(result: dict[str, Any]) -> Row:
+    row: Row = {}
+    if evidence := result["evidence"]:
+        row["p_astro"], row["p_astro_in_words"] = evidence["p_astro"], result["event"] and short_p_astro(evidence)
+        row["bayes_factor"] = {
+            name: {key: np.array(values) for key, values in curve.items()}
+            for name, curve in evidence["bayes_factor"].items()
+        }
+    if host := result["host"]:
+        row["host_excluded"] = {name: each[USUAL_JET_DEG] for name, each in host["conservative_excluded"].items()}
+    return row
 
 
 def _result_of(run: RunFolder) -> Row:
@@ -73,15 +90,17 @@ def _result_of(run: RunFolder) -> Row:
         row |= {"is_loud_and_unmatched": is_loud_and_unmatched(result), "p_below": run.analysis.settings.source.p_below}
         row["noise_is_typical"] = result["on_source_noise"] and result["on_source_noise"]["is_typical"]
         row |= {"posterior": result["source"], "is_brief": run.is_brief}
+        row |= _statements(with_evidence(result, run.files, run.analysis.settings))
     return row
 
 
 def burst_row(campaign: Campaign, member: Member) -> Row:
     unknown = ("ra_deg", "dec_deg", "cosmology", "distances_in_on_source", "noise_is_typical", "posterior", "source")
-    row: Row = dict.fromkeys((*COLUMNS, *LIST_COLUMNS, *unknown, "is_brief"))
+    row: Row = dict.fromkeys((*COLUMNS, *LIST_COLUMNS, *unknown, "is_brief", "p_astro", "p_astro_in_words"))
     row |= {"name": member.name, "gps": member.gps, "utc": member.gps and utc(member.gps), "folder": member.folder}
     row |= {"state": "not analysed", "reason": member.reason, "warnings": (), "hardware_injections": ()}
-    row |= {key: {} for key in (*DISTANCES, "expected_reach_mpc")}
+    row |= {key: {} for key in (*DISTANCES, "expected_reach_mpc", "bayes_factor", "host_excluded")}
+    row["is_known_detection"] = member.name in campaign.known_detections
     if member.folder is None:
         return row
     try:
@@ -155,6 +174,10 @@ def allowing_for_bursts(rows: Sequence[Row]) -> list[Row]:
         return {"campaign_p_value": p_value, "campaign_verdict": verdict, "source": source}
 
     return [row | in_campaign(row) for row in rows]
+
+
+def campaign_rows(campaign: Campaign) -> list[Row]:
+    return with_overlaps(allowing_for_bursts([burst_row(campaign, member) for member in campaign.members]))
 
 
 def distance_of(row: Row, key: str, set_name: str, level: str) -> float | None:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 EXAMPLES = """examples:
   grbcoh campaign 100928A 170817A --preset demo --out two
   grbcoh campaign --from 2019-04-01 --to 2019-09-30 --short-and-ambiguous --data gwosc --out O3a
+  grbcoh campaign --page O2 --known-detections 170817A
   grbcoh campaign --catalog mine.csv --strain frames/ --out mine
   grbcoh campaign --catalog weak.ecsv --far-threshold 1e-4 --data gwosc --open-box --candidates-only --out weak
 `grbcoh run`, `status`, `resubmit`, `extend`, `open-box` and `clean` take a campaign's folder too."""
@@ -61,6 +62,12 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="these share the site's throttles (default: 10)",
     )
+    add(
+        "--known-detections",
+        nargs="*",
+        metavar="NAME",
+        help="leave these out of the binomial tests; with --page too, where no name takes them all back",
+    )
     add("--out", type=Path, default=Path("campaign"), metavar="DIR", help="default: campaign")
     add("--page", type=Path, metavar="DIR", help="only write the page of this campaign afresh")
     add("--require-finished", action="store_true", help="with --page: exit status 1 if a planned burst is unfinished")
@@ -76,7 +83,7 @@ def _report(planned: Planned) -> None:
 
 
 def main(args: argparse.Namespace) -> None:
-    from grbcoh.campaigns.folder import Campaign
+    from grbcoh.campaigns.folder import Campaign, named_among
     from grbcoh.campaigns.operations import require_finished, submission, summarise
     from grbcoh.campaigns.planning import plan_campaign, select_bursts
     from grbcoh.planner.request import Request
@@ -88,6 +95,8 @@ def main(args: argparse.Namespace) -> None:
     if args.page:
         if not (campaign := Campaign.find(args.page)):
             raise BadInput(f"{args.page} is not a campaign's folder; make one with `grbcoh campaign`")
+        if args.known_detections is not None:
+            campaign = campaign.with_known_detections(args.known_detections)
         print(summarise(campaign))
         if args.require_finished:
             require_finished(campaign)
@@ -104,10 +113,11 @@ def main(args: argparse.Namespace) -> None:
     )
     for member in left_out:
         print(f"  {member.name:<13} left out: {member.reason}")
+    known = named_among(args.known_detections or (), [burst.name for burst in bursts])
     request, live_time_s = Request.of(vars(args)), args.live_days and args.live_days * 86_400
     campaign = plan_campaign(
         request, bursts, args.out, args.bursts_at_once, _report, args.min_reach, left_out, live_time_s
-    )
+    ).with_known_detections(known)
     print(summarise(campaign))
     if any(map(uses_file_transfer, runs := campaign.typical_runs())):
         print(f"  transfer    {describe_volume(runs, len(campaign.node_of_folder) / len(runs))}")

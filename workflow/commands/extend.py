@@ -28,6 +28,7 @@ def parser() -> argparse.ArgumentParser:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns import operations as on_campaign
     from grbcoh.campaigns.folder import Campaign
+    from grbcoh.campaigns.refreshing import refresh_campaign_of
     from grbcoh.runs.extension import extend
     from grbcoh.runs.run_folder import SET_ASIDE, RunFolder
     from grbcoh.runs.summary import submission
@@ -42,3 +43,4 @@ def main(args: argparse.Namespace) -> None:
         f"{len(run.unfinished_nodes()):,} nodes are left to run. Earlier results are kept in {args.folder / SET_ASIDE}."
     )
     print(*submission(run, args.folder), sep="\n")
+    refresh_campaign_of(run.path)

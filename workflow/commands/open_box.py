@@ -49,6 +49,7 @@ def _open_on_pool(folder: Path) -> None:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import on_each_run
+    from grbcoh.campaigns.refreshing import refresh_campaign_of
     from grbcoh.runs.opening import open_box
     from grbcoh.runs.run_folder import RunFolder
     from grbcoh.runs.summary import result_summary
@@ -60,3 +61,4 @@ def main(args: argparse.Namespace) -> None:
         on_each_run(campaign, lambda run: run.analysis.only_bank or open_box(run, args.jobs, only_here))
     else:
         print(result_summary(open_box(RunFolder.open(args.folder), args.jobs, only_here)))
+        refresh_campaign_of(args.folder)

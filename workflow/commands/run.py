@@ -17,6 +17,7 @@ def parser() -> argparse.ArgumentParser:
 def main(args: argparse.Namespace) -> None:
     from grbcoh.campaigns.folder import Campaign
     from grbcoh.campaigns.operations import on_each_run
+    from grbcoh.campaigns.refreshing import refresh_campaign_of
     from grbcoh.campaigns.tidying import tidy
     from grbcoh.runs.operations import run_here
     from grbcoh.runs.run_folder import RunFolder
@@ -31,3 +32,4 @@ def main(args: argparse.Namespace) -> None:
         return
     run_here(run := RunFolder.open(args.folder), args.jobs)
     print(result_summary(run))
+    refresh_campaign_of(run.path)

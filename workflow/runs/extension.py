@@ -107,7 +107,8 @@ def extend(
     require_manageable(analysis)
     extended = replace(run, analysis=analysis, cleaned_utc=run.cleaned_utc if larger == before else None)
     with engines.sole_use(run.path):
-        run.set_aside(name for node in extended.graph.with_descendants(outdated) for name in node.outputs)
+        names = [name for node in extended.graph.with_descendants(outdated) for name in node.outputs]
+        run.set_aside(names + [paths.BRIEF_REPORT] * in_full)
         extended = extended.rewrite(" and ".join(events).rstrip(","), bool(run.box_opened_utc), checksums=checksums)
         mark_finished_nodes(extended := with_todays_algorithms(extended))
     return extended
