@@ -18,8 +18,8 @@ pytest.register_assert_rewrite("support")
 LONGEST_FILES = [
     f"test_{name}.py"
     for name in (
-        *("significance", "coverage", "host", "against_pygrb_efficiency", "losses", "report", "against_peers"),
-        *("precessing_runs", "running", "released_formats", "source", "short_data_reports", "windows"),
+        *("significance", "coverage", "evidence", "host", "against_pygrb_efficiency", "losses", "report"),
+        *("against_peers", "precessing_runs", "running", "released_formats", "source", "short_data_reports", "windows"),
         *("against_reference", "burst_names", "burst_table", "parsers", "condor", "grid"),
     )
 ]

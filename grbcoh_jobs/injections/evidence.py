@@ -33,8 +33,8 @@ def _expected_louder(share: ArrayLike, trials: int) -> np.ndarray:
 
 def _slope(loudest_first: np.ndarray, rank: int) -> float:
     """Of the logarithm of that number, against the statistic. In Gaussian noise it is about the statistic itself."""
-    filled, trials = np.count_nonzero(loudest_first), len(loudest_first)
-    gaussian = float(loudest_first[np.clip(rank, 1, max(filled, 1)) - 1])
+    filled, trials = int(np.count_nonzero(loudest_first)), len(loudest_first)
+    gaussian = float(loudest_first[max(min(rank, filled), 1) - 1])
     if filled < FEWEST_FOR_SLOPE:
         return gaussian
     ranks = np.minimum(np.maximum([rank // 2, 2 * rank], SLOPE_RANKS), filled)
@@ -71,7 +71,7 @@ def _efficiency_and_density(
     return scale * curve.distance_mpc, curve.efficiency, scale * between.clip(0) / (high - low)
 
 
-def bayes_factor_at(curve: Mapping[str, Any], distances_mpc: ArrayLike) -> np.ndarray:
+def bayes_factor_at(curve: Mapping[str, Any], distances_mpc: np.ndarray) -> np.ndarray:
     """From a result's curve. A merger beyond its end would have changed nothing."""
     return np.interp(distances_mpc, curve["distance_mpc"], curve["value"], right=1)
 
@@ -89,9 +89,12 @@ def _over_prior(distances_mpc: np.ndarray, values: np.ndarray, prior: EvidenceSe
 def evidence_of(
     result: Mapping[str, Any], scans: Mapping[str, np.ndarray], background: np.ndarray, settings: Settings
 ) -> dict[str, Any] | None:
-    """Eq. (25) for each set, and Eq. (27) with the sets equally likely. None without a p-value or injections."""
+    """Eq. (25) for each set, and Eq. (27) with the sets equally likely.
+
+    None without a p-value or injections, and where a hardware injection may be the event.
+    """
     scans = {name: each for name, each in scans.items() if len(each) >= FEWEST_SCANS}
-    if not (scans and result["p_value"]):
+    if not (scans and result["p_value"]) or result["hardware_injections"]:
         return None
     statistic, prior = result["event"]["statistic"] if result["event"] else 0.0, settings.evidence
     noise = noise_density(statistic, result["p_value"], background) if statistic else 1.0

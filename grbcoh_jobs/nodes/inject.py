@@ -55,7 +55,9 @@ class _AllInclinations:
 
     def __init__(self, draws: InclinedDraws, count: int, tools: SourceTools, on_source: DistanceScanner) -> None:
         self._draws, self._tools, self._on_source = draws, tools, on_source
-        self.arrays = {name: np.zeros((count, 2)) for name in ("inclinations_rad", "host_statistics")}
+        self.arrays: dict[str, np.ndarray] = {
+            name: np.zeros((count, 2)) for name in ("inclinations_rad", "host_statistics")
+        }
         self.arrays["inclined_ladders"] = np.zeros(count, DISTANCE_SCAN)
 
     def follow(self, row: int, index: int, source: Source, delay_s: int, is_sample: bool) -> None:

@@ -76,7 +76,7 @@ def zero_lag_against_slides(background: Mapping[str, np.ndarray]) -> Check:
 def no_stretch_dominates(analysis: Analysis, background: Mapping[str, np.ndarray]) -> Check:
     """A lone peak that Gaussian noise can give is named too, but passes."""
     title, triggers = "No short stretch dominates the loudest trials", background["triggers"]
-    if (filled := np.count_nonzero(triggers["statistic"])) < FEWEST_DOMINATING:
+    if (filled := int(np.count_nonzero(triggers["statistic"]))) < FEWEST_DOMINATING:
         few = f"only {counted(filled, 'trial')} {'holds' if filled == 1 else 'hold'}" if filled else "no trial holds"
         return Check.not_made(title, LOUDEST, f"{few} a trigger")
     stretches = dominant_stretches(triggers, background["sources"], analysis.ifos, analysis.timeline.trial_s)

@@ -61,8 +61,9 @@ def spectra(asds: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Plot:
         axes.plot(*curve, color=DETECTOR_COLOURS[ifo], lw=0.8, alpha=0.8, label=ifo)
     # Narrow lines rise a thousand times above the noise that matters.
     axes.set_ylim(top=min(axes.get_ylim()[1], 10 * max(np.quantile(asd, 0.97) for _, asd in asds.values())))
-    axes.legend()
-    return Plot(figure, {ifo: {"frequency_hz": curve[0], "asd_per_root_hz": curve[1]} for ifo, curve in asds.items()})
+    return plot_with_legend(
+        figure, {ifo: {"frequency_hz": curve[0], "asd_per_root_hz": curve[1]} for ifo, curve in asds.items()}
+    )
 
 
 def antenna_factors(network: Network, samples: np.ndarray) -> Plot:

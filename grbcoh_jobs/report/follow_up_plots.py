@@ -22,7 +22,7 @@ Series = dict[str, dict[str, ArrayLike]]
 def _panels(maps: int) -> tuple[Figure, Axes, Sequence[Axes]]:
     """An SNR's above some spectrograms'."""
     figure = Figure(figsize=(WIDTH_IN, height_in := PANEL_IN * (maps + 1) + 0.8))
-    figure.subplots_adjust(0.13, 0.55 / height_in, 0.87, 1 - 0.15 / height_in, hspace=0.25)
+    figure.subplots_adjust(0.13, 0.55 / height_in, 0.87, 1 - 0.3 / height_in, hspace=0.25)
     top, *others = figure.subplots(maps + 1)
     return figure, top, others
 
@@ -51,7 +51,7 @@ def follow_up(analysis: Analysis, record: np.void) -> Plot:
         top.plot(SNR_TIMES_S, snr, color=DETECTOR_COLOURS[ifo], lw=0.9, label=ifo)
         series[f"{ifo} SNR"] = {"time_s": SNR_TIMES_S, "snr": snr}
     top.set(ylabel="SNR", ylim=(0, None))
-    top.legend(loc="upper left", fontsize="small", frameon=False, labelspacing=0.1)
+    figure.legend(loc="upper center", ncols=len(analysis.ifos), fontsize="small", frameon=False, borderaxespad=0.1)
     labels = (f"{ifo}: 0 is GPS {gps:.3f}" for ifo, gps in zip(analysis.ifos, record["arrival_gps"], strict=True))
     series |= _draw_maps(panels, analysis, MAP_TIMES_S, dict(zip(labels, record["energy"], strict=True)))
     panels[-1].set_xlabel("Time from the merger (s)")

@@ -40,7 +40,7 @@ def draw_efficiency(axes: Axes, exclusion: Mapping[str, Any], label: str, colour
     # Distances are read off straight lines between the bins, which bend on this axis.
     smooth_mpc = np.union1d(np.geomspace(bins_mpc[0], bins_mpc[-1], CURVE_POINTS), bins_mpc)
     efficiency, low, high = (np.interp(smooth_mpc, bins_mpc, curve[key]) for key in ("efficiency", "low", "high"))
-    threshold = f"{exclusion['threshold']:.2f}" if exclusion["threshold"] else "any trigger"
+    threshold = f"above {exclusion['threshold']:.2f}" if exclusion["threshold"] else "any trigger"
     axes.plot(smooth_mpc, efficiency, color=colour, label=f"{label} ({threshold})")
     axes.fill_between(smooth_mpc, low, high, color=colour, alpha=0.15, lw=0)
     for level, distance_mpc in exclusion["mpc"].items():
@@ -62,7 +62,6 @@ def _finish_efficiency(axes: Axes, exclusions: Iterable[Mapping[str, Any]]) -> N
 
     axes.set_xlim(left=max(axes.get_xlim()[0], min(map(nearest_mpc, exclusions))))
     plain_log_labels(axes.xaxis)
-    axes.legend(title="Threshold", fontsize="small")
 
 
 def efficiency(exclusion: Mapping[str, Any], label: str, with_limit: bool = False) -> Plot | None:
@@ -74,7 +73,7 @@ def efficiency(exclusion: Mapping[str, Any], label: str, with_limit: bool = Fals
         curve = exclusion["curve"]
         axes.plot(curve["distance_mpc"], curve["conservative"], "--", color=BLUE, lw=1, label="Conservative")
     _finish_efficiency(axes, [exclusion])
-    return Plot(figure, {label: exclusion["curve"]})
+    return plot_with_legend(figure, {label: exclusion["curve"]})
 
 
 def efficiencies(exclusions: Mapping[str, Mapping[str, Any]]) -> Plot | None:
@@ -86,7 +85,7 @@ def efficiencies(exclusions: Mapping[str, Mapping[str, Any]]) -> Plot | None:
     for (name, exclusion), colour in zip(drawn.items(), cycle(SET_COLOURS)):
         draw_efficiency(axes, exclusion, set_title(name), colour, annotates=len(drawn) == 1)
     _finish_efficiency(axes, drawn.values())
-    return Plot(figure, {name: each["curve"] for name, each in drawn.items()})
+    return plot_with_legend(figure, {name: each["curve"] for name, each in drawn.items()})
 
 
 def found_and_missed(injections: np.ndarray, recovered: np.ndarray, outcomes: np.ndarray) -> dict[str, Plot]:

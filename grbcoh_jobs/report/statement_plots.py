@@ -40,7 +40,7 @@ def host_exclusion(host: Mapping[str, Any] | None) -> Plot | None:
     if not host or host["not_determined"]:
         return None
     figure, axes = new_axes("Half-angle of the jet (deg)", "Confidence of exclusion (%)")
-    series = {}
+    series: dict[str, dict[str, Any]] = {}
     for (name, by_angle), colour in zip(host["excluded"].items(), cycle(SET_COLOURS)):
         if angles := [angle for angle, share in by_angle.items() if share is not None]:
             best, quoted, ends = (

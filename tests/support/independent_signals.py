@@ -11,11 +11,13 @@ from scipy import stats
 
 from grbcoh_jobs.nodes import condition
 from grbcoh_jobs.nodes.search import on_source_trial
+from grbcoh_jobs.settings import SimulationSettings
 from grbcoh_jobs.strain.series import TimeSeries
-from support.runs import settings
+from grbcoh_jobs.strain.simulation import SimulatedDetector
+from support.runs import settings, write_gwosc
 from support.scenes import GPS, lal_signal
 
-SPAN_S = 360
+MIDDLE_GPS, SPAN_S = 1245000000, 360
 # Short signals and a small bank, at a redshift near 0.15: mean, width and limits of each mass in the source's frame.
 BODIES = {"primary": (8.0, 0.3, 7.5, 8.5), "secondary": (2.8, 0.1, 2.6, 3.0)}
 BODY = "{{mass_mean={}, mass_sigma={}, mass_min={}, mass_max={}, spin_max=0}}"
@@ -26,6 +28,13 @@ SETTINGS = settings(
     injections__sets__bns__count=0,
     injections__cosmology="Planck15",
 )
+
+
+def noise_files(folder, seed, span_s=SPAN_S):
+    """Of H1 and L1, at the signals' rate."""
+    span_gps = MIDDLE_GPS - span_s // 2, MIDDLE_GPS + span_s // 2
+    detectors = {ifo: SimulatedDetector(ifo, "O3", SimulationSettings(seed=seed), 2048) for ifo in ("H1", "L1")}
+    return [write_gwosc(folder / f"{ifo}.hdf5", ifo, each.read(*span_gps)) for ifo, each in detectors.items()]
 
 
 def independent_signal(run, at_deg, distance_mpc, gain, rng, jet_deg=30, delay_s=0):

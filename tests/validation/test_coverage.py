@@ -17,7 +17,14 @@ from grbcoh_jobs.products import Run
 from grbcoh_jobs.report.wording import utc
 from grbcoh_jobs.settings import SimulationSettings
 from grbcoh_jobs.strain.simulation import SimulatedDetector
-from support.independent_signals import SETTINGS, SPAN_S, calibration_gain, independent_signal, statistic_with
+from support.independent_signals import (
+    MIDDLE_GPS,
+    SETTINGS,
+    SPAN_S,
+    calibration_gain,
+    independent_signal,
+    statistic_with,
+)
 from support.notices import voevent
 from support.runs import PAGES, plan, read_json, run_here, settings, write_gwosc
 
@@ -25,7 +32,7 @@ pytestmark = pytest.mark.slow
 
 REALISATIONS = int(os.environ.get("GRBCOH_REALISATIONS", 1))
 INJECTIONS, SIGNALS = 60, 15
-MIDDLE_GPS, AT_DEG, STATISTICAL_DEG = 1245000000, (70.0, 40.0), 3
+AT_DEG, STATISTICAL_DEG = (70.0, 40.0), 3
 # These fill the on-source, which the usual thresholds leave empty.
 LOW_THRESHOLDS = settings(search__coherent_threshold=5, search__single_threshold=3)
 

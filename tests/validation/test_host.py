@@ -13,17 +13,25 @@ from scipy import stats
 
 from grbcoh import api
 from grbcoh_jobs.products import Run
-from support.independent_signals import SETTINGS, calibration_gain, independent_signal, statistic_with
+from support.independent_signals import (
+    MIDDLE_GPS,
+    SETTINGS,
+    calibration_gain,
+    independent_signal,
+    noise_files,
+    statistic_with,
+)
 from support.runs import plan, run_here, settings
 
 pytestmark = pytest.mark.slow
 REALISATIONS = int(os.environ.get("GRBCOH_REALISATIONS", 1))
-INJECTIONS, SIGNALS, AT_DEG = 135, 30, (70.0, 40.0)
-# The host's distance and its error in Mpc, and the ranking. At 20 Mpc the SNR is about 400.
+# The detectors face this direction as they did GRB 070201's, and so tell an edge-on binary from a face-on one.
+INJECTIONS, SIGNALS, AT_DEG = 135, 30, (176.4, 42.3)
+# The host's distance and its error in Mpc, and the ranking. At 20 Mpc the SNR is some hundreds.
 CASES = {
-    "at the limit": (1100, 200, "reweighted_snr"),
+    "at the limit": (600, 100, "reweighted_snr"),
     "very near": (20, 1, "reweighted_snr"),
-    "at the limit, odds": (1100, 200, "likelihood"),
+    "at the limit, odds": (600, 100, "likelihood"),
     "very near, odds": (20, 1, "likelihood"),
 }
 ROUTINE_CASES = ["at the limit, odds", "very near"]
@@ -47,9 +55,10 @@ def test_signals_from_the_host_beat_the_event_as_often_as_is_said(name, tmp_path
     said, widths, beats = ({30: [], 90: []} for _ in range(3))
     distances_mpc = stats.truncnorm(-host_mpc / error_mpc, np.inf, host_mpc, error_mpc)
     for seed in range(REALISATIONS):
-        words = "--time", 1245000000, "--ra", AT_DEG[0], "--dec", AT_DEG[1], "--preset", "paper", "--ifos", "H1", "L1"
+        words = "--time", MIDDLE_GPS, "--ra", AT_DEG[0], "--dec", AT_DEG[1], "--preset", "paper", "--strain"
+        words += (*noise_files(tmp_path, seed),)
         words += "--open-box", "--host-distance", host_mpc, "--host-distance-error", error_mpc, *SETTINGS
-        words += (*settings(simulation__seed=seed, injections__sets__nsbh__seed=seed, search__ranking=ranking),)
+        words += (*settings(injections__sets__nsbh__seed=seed, search__ranking=ranking),)
         words += (*settings(search__coherent_threshold=5, search__single_threshold=3) * (seed % 2),)
         run = Run.open(
             folder := run_here(plan(tmp_path / "run", *words, *settings(injections__sets__nsbh__count=INJECTIONS)))

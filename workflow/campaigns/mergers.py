@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from grbcoh.campaigns.rows import Row, is_counted, sharing_windows
 from grbcoh_jobs.injections.cosmology import redshift
+from grbcoh_jobs.settings import Cosmology
 
 Curve = Mapping[str, Any]
 CONFIDENCE = 0.9
@@ -72,7 +73,9 @@ def _table_distances_mpc(curves: Sequence[Curve]) -> np.ndarray:
 
 def nearby_mergers(rows: Sequence[Row]) -> dict[str, dict[str, Any]]:
     """For each set, the bound against distance and redshift, as `population.json` holds it."""
-    cosmology = next((row["cosmology"] for row in rows if row["cosmology"] not in (None, "none")), "Planck15")
+    cosmology: Cosmology = next(
+        (row["cosmology"] for row in rows if row["cosmology"] not in (None, "none")), "Planck15"
+    )
     bounds = {}
     for name, by_burst in curves_by_set(rows).items():
         distances_mpc = _table_distances_mpc(curves := [*by_burst.values()])
