@@ -70,3 +70,11 @@ def samples():
     if not folder.is_dir():
         pytest.skip(f"the real samples are not in {folder}; set GRBCOH_SAMPLES")
     return folder
+
+
+@pytest.fixture
+def browser():
+    from support.browsing import chromium
+
+    with chromium() as driver:
+        yield driver

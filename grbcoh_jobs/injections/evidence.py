@@ -18,6 +18,8 @@ from grbcoh_jobs.settings import EvidenceSettings, Settings
 STATISTIC_STEP = 0.02
 # Every distance scan is followed in until it has this statistic, or stops growing.
 FOLLOWED_STATISTIC = 10
+# Up to this share of where it stops, it still tells the distance.
+UNSATURATED_SHARE = 0.8
 # The background's slope is taken from half the event's rank to twice it, and at least between these ranks.
 SLOPE_RANKS = (3, 30)
 FEWEST_FOR_SLOPE = 10
@@ -43,7 +45,7 @@ def _slope(loudest_first: np.ndarray, rank: int) -> float:
 
 
 def noise_density(statistic: float, p_value: float, background: np.ndarray) -> float:
-    """Eq. (26): the density of the noise's loudest statistic, over the chance that it is quieter.
+    """Eq. (27): the density of the noise's loudest statistic, over the chance that it is quieter.
 
     Beyond the loudest trial nothing is measured. There the noise is taken to thin out as it did before, until it does
     so only as fast as sources spread through space.
@@ -62,7 +64,7 @@ def _efficiency_and_density(
     """Distances; the share of signals there that are louder than ``statistic``; and their density at it."""
     # Few injections get as loud as a very loud event. It stands for a quieter one that is farther in proportion.
     usual_top = np.median(scans["statistic"][scans["is_sample"]].max(axis=1))
-    level = min(statistic, max(FOLLOWED_STATISTIC, float(usual_top)))
+    level = min(statistic, max(FOLLOWED_STATISTIC, UNSATURATED_SHARE * float(usual_top)))
     curve, scale = scan_curve(scans, level, factors), level / statistic if statistic else 1
     if not statistic:
         return curve.distance_mpc, curve.efficiency, np.zeros(len(curve.efficiency))
@@ -89,7 +91,7 @@ def _over_prior(distances_mpc: np.ndarray, values: np.ndarray, prior: EvidenceSe
 def evidence_of(
     result: Mapping[str, Any], scans: Mapping[str, np.ndarray], background: np.ndarray, settings: Settings
 ) -> dict[str, Any] | None:
-    """Eq. (25) for each set, and Eq. (27) with the sets equally likely.
+    """Eq. (26) for each set, and Eq. (28) with the sets equally likely.
 
     None without a p-value or injections, and where a hardware injection may be the event.
     """

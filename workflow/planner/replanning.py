@@ -26,6 +26,7 @@ from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.analysis import Analysis, StrainFile
 
 _OF_THE_BURST = ("grb", "time", "ra", "dec", "notice", "catalog", "skymap", "download_map", "far_threshold")
+_SHAPE_A_BANK = {"approximant", "heavy_approximant", "heavy_total_mass", "em_bright", "em_bright_redshift"}
 _WINDOW = ("on_source_before_s", "on_source_after_s", "buffer_trials")
 
 
@@ -91,6 +92,19 @@ def _availability(request: Request, site: Site, earlier: Analysis, settings: Set
     return available
 
 
+def _earlier_bank(folder: Path, earlier: Analysis, settings: Settings) -> Path | None:
+    """The user's own, which is stored with its waveforms chosen, its band cut and its dark templates dropped."""
+    if earlier.bank_file != paths.USER_BANK:
+        return None
+    before = earlier.settings
+    is_made_alike = settings.bank.model_dump(include=_SHAPE_A_BANK) == before.bank.model_dump(include=_SHAPE_A_BANK)
+    if settings.search.f_low_hz < before.search.f_low_hz or not is_made_alike:
+        raise BadInput(
+            "the earlier run keeps your bank only as its own settings made it; give the file again with --bank"
+        )
+    return folder / paths.USER_BANK
+
+
 def _with_earlier(remarks: Sequence[str], earlier: Sequence[str]) -> tuple[str, ...]:
     """What was assumed of the burst and the data still holds, but only the earlier plan could see it."""
     lead = "from the earlier plan: "
@@ -115,7 +129,7 @@ def plan_again(request: Request, site: Site, folder: Path) -> Plan:
         trigger, region = trigger.model_copy(update={"error_deg": settings.sky.error_deg}), None
     available = _availability(request, site, earlier, settings)
     available.notes.insert(0, f"it is planned like run {earlier.run_id}, in {folder}")
-    bank = request.bank or (folder / paths.USER_BANK if earlier.bank_file == paths.USER_BANK else None)
+    bank = request.bank or _earlier_bank(folder, earlier, settings)
     choices: dict[str, Any] = {"allow_short_data": request.allow_short_data, "fixed_stages": request.fixed_stages}
     plan = make_plan(trigger, settings, available, bank_path=bank, region=region, **choices)
     notes, warnings = plan.analysis.notes, plan.analysis.warnings

@@ -1,14 +1,12 @@
 """The report: its checks, what it hides, the odd runs that it must cope with, and how a browser takes it."""
 
 import base64
-import json
 import os
 import re
 import shutil
 import subprocess
 import sys
 import sysconfig
-from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
@@ -20,6 +18,7 @@ from grbcoh_jobs.search.follow_up import MAP_TIMES_S, SNR_TIMES_S
 from grbcoh_jobs.settings import BankSettings
 from grbcoh_jobs.store import paths
 from support import ROOT
+from support.browsing import crawl
 from support.glitchy_scenes import make_louder, noise_burst
 from support.runs import (
     NO_POSTERIOR,
@@ -117,7 +116,7 @@ def test_a_loud_on_source_signal_leaves_no_trace_in_the_closed_report(tmp_path):
         (["--allow-short-data", *settings(data__span_s=40)], "There are none, so no p-value"),
         (
             ["--ifos", "H1", "L1", *settings(simulation__glitches_per_hour=600, simulation__glitch_snr_min=300)],
-            'warn</span></td>\n    <td><a href="data.html">Little',
+            'warn</span></td>\n    <td><a href="data.html#segments-and-noise">Little',
         ),
     ],
     ids=["one detector", "no trials", "gated"],
@@ -152,52 +151,6 @@ def test_the_pages_count_gates_glitches_and_loud_noise_apart(tmp_path, preset):
         assert int(re.search(r"Loud noise in H1</dt><dd>(\d+) s", background)[1]) == pytest.approx(20, abs=2)
 
 
-@pytest.fixture
-def browser():
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium") or pytest.fail("install chromium and chromium-driver")
-    for argument in (
-        "--headless",
-        "--no-sandbox",
-        "--disable-background-networking",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost",
-    ):
-        options.add_argument(argument)
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        driver.execute_cdp_cmd(
-            "Emulation.setDeviceMetricsOverride", {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
-        )
-        yield driver
-
-
-def crawl(browser, start):
-    """Follow every link on a phone's screen, and return the pages' names."""
-    waiting, seen = [start.as_uri()], set()
-    while waiting:
-        seen.add(url := waiting.pop())
-        browser.get(url)
-        assert "SIMULATED" in browser.title
-        assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
-        assert browser.execute_script("return document.documentElement.scrollWidth") <= 390
-        links = browser.execute_script("return [...document.links].map(link => link.href)")
-        downloads = [base64.b64decode(link.partition(",")[2]) for link in links if link.startswith("data:")]
-        assert len(downloads) == browser.execute_script("return document.images.length")
-        assert all(table.startswith(b"series,") and table.count(b"\n") > 1 for table in downloads)
-        waiting = list({*waiting, *(link for link in links if not link.startswith("data:"))} - seen)
-    assert browser.get_log("browser") == []
-    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
-    asked = {
-        urlsplit(event["params"]["request"]["url"]).scheme
-        for event in events
-        if event["method"] == "Network.requestWillBeSent"
-    }
-    assert asked - {"chrome"} == {"file", "data"}
-    return {url.rpartition("/")[2].removesuffix(".html") for url in seen}
-
-
 @pytest.mark.slow
 def test_the_demo_from_a_wheel_in_a_browser_closed_and_open(browser, tmp_path):
     """The wheel is built from the source distribution, and run from outside the checkout."""
@@ -219,9 +172,10 @@ def test_the_demo_from_a_wheel_in_a_browser_closed_and_open(browser, tmp_path):
     demo = "--grb", "100928A", "--preset", "demo", "--injections", "20", *settings(injections__per_job=10)
     installed("-m", "grbcoh", "plan", *demo, *settings(simulation__signal_snr=12), "--out", "demo")
     installed("-m", "grbcoh", "run", "demo")
-    assert crawl(browser, tmp_path / "demo" / paths.REPORT) == set(paths.CLOSED_PAGES)
+    assert {path.stem for path in crawl(browser, tmp_path / "demo" / paths.REPORT)} == set(paths.CLOSED_PAGES)
     installed("-m", "grbcoh", "open-box", "demo")
-    assert crawl(browser, tmp_path / "demo" / paths.REPORT) == set(paths.pages(box_open=True))
+    linked = crawl(browser, tmp_path / "demo" / paths.REPORT)
+    assert {path.stem for path in linked if path.suffix == ".html"} == set(paths.pages(box_open=True))
 
     browser.get((tmp_path / "demo" / paths.page("background")).as_uri())
     orders = []

@@ -97,7 +97,8 @@ def call_of(name, function):
 def test_the_reference_has_every_public_name_with_its_arguments():
     page, public = (ROOT / "docs/python.md").read_text(), {name: getattr(api, name) for name in api.__all__}
     errors = {name: public.pop(name) for name in api.__all__ if hasattr(getattr(api, name), "exit_status")}
-    public |= {f"Run.{name}": each for name, each in vars(api.Run).items() if not name.startswith("_")}
+    for kind in api.Run, api.Campaign:
+        public |= {f"{kind.__name__}.{name}": each for name, each in vars(kind).items() if not name.startswith("_")}
     assert sorted(re.findall(r"^### `(.*)`$", page, re.MULTILINE)) == sorted(map(call_of, public, public.values()))
     statuses = dict(re.findall(r"^\| `(\w+)` \| (\d) \|", page, re.MULTILINE))
     assert statuses == {name: str(each.exit_status) for name, each in errors.items()}
