@@ -17,6 +17,7 @@ INTRODUCTION = """# Settings
 
 `make docs` writes this page from the settings model. Later sources win: the preset, each `--config FILE` (TOML), the
 flags, then each `--set SECTION.KEY=VALUE`. They are resolved once, at planning, into the run's `analysis.json`.
+A file may name its preset, as in `extends = "paper"`; `--preset` overrides that.
 
 ```toml
 [search]

@@ -63,7 +63,7 @@ def _efficiency_and_density(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Distances; the share of signals there that are louder than ``statistic``; and their density at it."""
     # Few injections get as loud as a very loud event. It stands for a quieter one that is farther in proportion.
-    usual_top = np.median(scans["statistic"][scans["is_sample"]].max(axis=1))
+    usual_top = np.median(scans["statistic"][scans["is_sample"] | (scans["plain_mpc"] == 0)].max(axis=1))
     level = min(statistic, max(FOLLOWED_STATISTIC, UNSATURATED_SHARE * float(usual_top)))
     curve, scale = scan_curve(scans, level, factors), level / statistic if statistic else 1
     if not statistic:

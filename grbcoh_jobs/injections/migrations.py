@@ -56,7 +56,11 @@ def stored_exclusions(files: RunFiles, errors: InjectionSettings, threshold: flo
 
 
 def with_evidence(result: dict[str, Any], files: RunFiles, settings: Settings) -> dict[str, Any]:
-    if result["evidence"] or not (result["distances_in_on_source"] and result["p_value"]):
+    if (
+        result["evidence"]
+        or result["hardware_injections"]
+        or not (result["distances_in_on_source"] and result["p_value"])
+    ):
         return result
     scans = {name: files.read_arrays(paths.on_source_scans(name))["ladders"] for name in settings.injections.sets}
     background = files.read_arrays(paths.BACKGROUND_TRIALS)["ranking_statistic"]

@@ -21,6 +21,7 @@ from grbcoh.runs.summary import result_summary
 from grbcoh_jobs.background.significance import significance
 from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, DISTANCE_STEPS
 from grbcoh_jobs.injections.efficiency import scan_exclusions
+from grbcoh_jobs.injections.evidence import evidence_of
 from grbcoh_jobs.injections.result import event_result
 from grbcoh_jobs.products import Run
 from grbcoh_jobs.report import checks
@@ -45,6 +46,7 @@ def stated(analysis, statistic, louder, trials=TRIALS, **keywords):
     sources = np.repeat(np.arange(trials)[:, None], 2, axis=1)
     exclusions_at = partial(scan_exclusions, {"bns": scans}, analysis.settings.injections)
     result = event_result(analysis, event, background, sources, exclusions_at, **keywords)
+    result["evidence"] = evidence_of(result, {"bns": scans}, background, analysis.settings)
     return result | {"warnings": [], "distances_in_on_source": True}
 
 
@@ -140,6 +142,7 @@ def test_a_hardware_injection_is_marked(finished):
     for text in alert_text(run.analysis, "final", result, 3), result_summary(run), status_text(run_status(run)):
         assert "HARDWARE INJECTION" in text.splitlines()[0]
         assert "not astrophysical" in text
+        assert "p_astro" not in text.lower()
 
 
 def campaign_outputs(folder, members):

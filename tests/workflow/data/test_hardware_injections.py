@@ -187,7 +187,7 @@ def test_the_mark_is_part_of_a_runs_identity_and_format_2_has_none(records, tmp_
     stored = read_json(tmp_path, "run/analysis.json") | {"format_version": 2}
     del stored["hardware_injections"]
     (tmp_path / "run/analysis.json").write_text(json.dumps(stored))
-    assert RunFolder.open(tmp_path / "run").analysis == analysis
+    assert RunFolder.open(tmp_path / "run").analysis == analysis.model_copy(update={"has_circular": False})
 
 
 O4_GPS = 1369000004
