@@ -52,7 +52,8 @@ def plain_log_labels(axis: Axis) -> None:
 
     def minor_label(value: float, _: float) -> str:
         decades = np.ptp(np.log10(axis.get_view_interval()))
-        return f"{value:g}" if decades < 0.8 or (decades < 2.6 and f"{value:e}"[0] in "25") else ""
+        digits = "23457" if decades < 0.8 else "25" if decades < 2.6 else ""
+        return f"{value:g}" if decades < 0.35 or f"{value:e}"[0] in digits else ""
 
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(minor_label)

@@ -34,6 +34,7 @@ def p_value_plot(windows: Sequence[Row], trials: np.ndarray, filled_trials: np.n
     axes.plot(median.repeat(2), edges, "--", color=GREY, label="Median of chance")
     _draw_observed(axes, observed["p_value"], observed["p_is_upper_limit"])
     axes.set(xlim=(min(observed["p_value"][0], low[0], 0.1) / 1.5, 1.2), ylim=(0.7, 1.3 * len(ranks) + 0.3))
+    axes.yaxis.set_minor_formatter(lambda rank, _: f"{rank:g}" if rank > 1 and f"{rank:g}"[0] in "25" else "")
     chance = {"chance_low": low, "chance_median": median, "chance_high": high}
     return plot_with_legend(figure, {"bursts": {"rank": ranks} | observed | chance})
 

@@ -95,7 +95,7 @@ def test_every_link_and_anchor_leads_somewhere(browser, campaign):
     for link in checks:
         browser.get(link)
         assert 0 <= browser.execute_script("return document.querySelector(':target').getBoundingClientRect().top") < 800
-    assert "follow-ups.html#bns-injection-" in (campaign / "GRBquiet_one" / paths.page("injections")).read_text()
+    assert "follow-ups.html#bns-injection-" in (campaign / "GRBloud" / paths.page("injections")).read_text()
 
 
 @pytest.mark.slow
