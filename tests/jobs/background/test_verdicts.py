@@ -50,6 +50,11 @@ def stated(analysis, statistic, louder, trials=TRIALS, **keywords):
     return result | {"warnings": [], "distances_in_on_source": True}
 
 
+def without_evidence(text):
+    """Its prior and its peak name distances that are no limits."""
+    return re.sub("(?im)^ *(p_astro|Bayes factor).*", "", text)
+
+
 def flag_hardware_injection(folder):
     """The run's strain is then taken for a detector's."""
     changes = {"hardware_injections": ["H1 CBC"], "simulated_run": None}
@@ -102,7 +107,10 @@ def test_the_verdict(planned, statistic, louder, trials, verdict):
     assert result["verdict"] == record["verdict"] == re.search(r"VERDICT: +(\w+)", text)[1] == verdict
     for limits in record["exclusion_mpc"], record["conservative_exclusion_mpc"]:
         assert (limits["bns"]["90"] is None) == (verdict == "significant")
-    assert ("Mpc" in text, "significant" in text) == (verdict != "significant", verdict == "significant")
+    assert ("Mpc" in without_evidence(text), "significant" in text) == (
+        verdict != "significant",
+        verdict == "significant",
+    )
 
 
 @pytest.mark.parametrize(("louder", "verdict"), [(40, "candidate"), (0, "significant")])
@@ -111,7 +119,7 @@ def test_a_result_of_a_released_format_gets_its_verdict_when_shown(finished, lou
     result, printed = api.load(run.path).result(), result_summary(run)
     assert result["verdict"] == run_status(run)["verdict"] == verdict
     assert f"verdict: {verdict}" in status_text(run_status(run))
-    assert (result["no_limit"] is None) == ("Mpc" in printed) == (verdict == "candidate")
+    assert (result["no_limit"] is None) == ("Mpc" in without_evidence(printed)) == (verdict == "candidate")
     assert result.items() > run.files.read_json(paths.OPEN_BOX).items()
 
 
@@ -212,7 +220,7 @@ def test_the_median_limit_is_of_bursts_that_have_one(finished, tmp_path, monkeyp
     finished("loud", 40, 0, dropped=NEW_KEYS), finished("blind", 0, 0, not_searched=REASON)
     campaign_outputs(tmp_path, [(name, name) for name in ("quiet", "loud", "blind")])
     plot = shown["conservative_exclusion_mpc"]
-    assert plot.series["bns 90%"] == {"distance_mpc": [limit_mpc]}
+    assert plot.series["bns 90%"] == {"name": ["quiet"], "distance_mpc": [limit_mpc]}
     assert plot.figure.axes[0].lines[0].get_label() == f"BNS 90%, median {limit_mpc:.3g}"
 
 
@@ -270,17 +278,21 @@ def again(folder, tmp_path, *outputs):
 
 
 @pytest.mark.slow
-def test_a_candidates_pages_lead_with_its_p_value_and_limits(searched):
+def test_a_candidates_pages_lead_with_its_probability_and_give_its_limits(searched):
     result = read_json(searched, paths.OPEN_BOX)
     assert result["verdict"] == read_json(searched, paths.PRELIMINARY)["verdict"] == "candidate"
     assert result["source"]
     assert len(api.load(searched).posterior())
     for page in "index", "open-box", "preliminary":
         text = text_of(searched, page)
-        assert text.startswith("The box is open, and holds a candidate with a p-value below")
+        lead = " with a p-value below" if page == "preliminary" else ". The probability that it is a merger is at least"
+        assert text.startswith(f"The box is open, and holds a candidate{lead}")
         assert "significant" not in text
         if page != "preliminary":
-            assert re.search(r"([\d.]+) Mpc", text)[1] == f"{result['conservative_exclusion_mpc']['nsbh']['50']:.1f}"
+            assert (
+                re.search(r"([\d.]+) Mpc NSBH excluded", text)[1]
+                == f"{result['conservative_exclusion_mpc']['nsbh']['50']:.1f}"
+            )
     assert "at any inclination" not in text_of(searched, "index")
 
 
@@ -299,7 +311,7 @@ def test_a_stored_detection_at_a_hardware_injection_is_marked_and_limits_nothing
     for page in paths.pages(box_open=True):
         html = (folder / paths.page(page)).read_text()
         assert "(HARDWARE INJECTION)</title>" in html
-        assert all(name.endswith("-HARDWARE-INJECTION.csv") for name in re.findall('download="([^"]*)', html))
+        assert all(name.endswith("-HARDWARE-INJECTION") for name in re.findall(r'download="([^"]*)\.(?:csv|pdf)', html))
         for table in re.findall('data:text/csv;base64,([^"]*)', html):
             rows = csv.DictReader(base64.b64decode(table).decode().splitlines())
             assert all(row["data_mark"] == "HARDWARE INJECTION" for row in rows)

@@ -15,6 +15,7 @@ from grbcoh.runs.run_folder import RunFolder, record_opening
 from grbcoh_jobs.injections.recovery import recovery_dtype
 from grbcoh_jobs.report import checks
 from grbcoh_jobs.search.follow_up import MAP_TIMES_S, SNR_TIMES_S
+from grbcoh_jobs.search.triggers import trigger_dtype
 from grbcoh_jobs.settings import BankSettings
 from grbcoh_jobs.store import paths
 from support import ROOT
@@ -63,6 +64,18 @@ def test_each_check_passes_and_warns():
     assert [checks.enough_trials(count).passed for count in (5000, 50, 0)] == [True, False, False]
 
 
+@pytest.mark.parametrize(
+    ("filled", "says"), [(3, "only 3 trials hold"), (9, "The 9 trials that hold"), (40, "The 25 loudest")]
+)
+def test_a_check_counts_only_the_trials_that_hold_a_trigger(tmp_path, filled, says):
+    analysis = RunFolder.open(plan(tmp_path / "run", *tiny_run(tmp_path), "--ifos", "H1", "L1")).analysis
+    triggers, sources = np.zeros(50, trigger_dtype(2)), np.arange(50)[:, None].repeat(2, axis=1)
+    triggers["statistic"][:filled], triggers["arrival_gps"] = 7, GPS + 60 * sources
+    check = checks.no_stretch_dominates(analysis, {"triggers": triggers, "sources": sources})
+    assert says in check.finding
+    assert check.passed == check.was_made == (filled > 3)
+
+
 def shown(folder, page):
     """A page's text, and the numbers behind its plots."""
     html = (folder / paths.page(page)).read_text()
@@ -83,7 +96,7 @@ def test_a_loud_on_source_signal_leaves_no_trace_in_the_closed_report(tmp_path):
         "L1",
         *SIGNAL,
         *NO_POSTERIOR,
-        *settings(injections__sets__nsbh__count=2, conditioning__drift_window_s=32),
+        *settings(injections__sets__nsbh__count=6, conditioning__drift_window_s=32),
     ]
     quiet, loud = (
         run_without_pictures(plan(tmp_path / f"run{snr}", *words, *settings(simulation__signal_snr=snr)))
@@ -94,7 +107,11 @@ def test_a_loud_on_source_signal_leaves_no_trace_in_the_closed_report(tmp_path):
         (text, numbers), (quiet_text, quiet_numbers) = shown(loud, page), shown(quiet, page)
         assert text == quiet_text
         assert np.allclose(numbers, quiet_numbers, rtol=1e-3, atol=0.11 if page == "follow-ups" else 1e-3)
-    assert "outside the bank&#39;s masses" in shown(loud, "injections")[0]
+    reasons = re.findall('<td class="text">([^<]+)', shown(loud, "injections")[0])
+    assert {(each.startswith("faint"), "outside the bank" in each) for each in reasons} == {
+        (True, False),
+        (False, True),
+    }
     assert str(int(GPS)) not in shown(loud, "provenance")[0]
 
     record, trigger = (
@@ -103,7 +120,7 @@ def test_a_loud_on_source_signal_leaves_no_trace_in_the_closed_report(tmp_path):
     )
     assert record["snr"][:, SNR_TIMES_S == 0].ravel() == pytest.approx([*trigger["snr"].values()], rel=0.01)
     run_here(record_opening(RunFolder.open(loud)).path, skip=("report",))
-    (record,) = read_arrays(loud, "work/follow-ups/event.h5")["records"]
+    record = read_arrays(loud, "work/follow-ups/event.h5")["records"][0]
     assert record["snr"].max() > 80
     assert -0.1 < MAP_TIMES_S[record["energy"][0, 30].argmax()] < 0
 
