@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from grbcoh_jobs.injections.distance_scans import followed
 from grbcoh_jobs.injections.efficiency import FEWEST_SCANS, amplitude_factors, scan_curve
 from grbcoh_jobs.settings import EvidenceSettings, Settings
 
@@ -95,7 +96,7 @@ def evidence_of(
 
     None without a p-value or injections, and where a hardware injection may be the event.
     """
-    scans = {name: each for name, each in scans.items() if len(each) >= FEWEST_SCANS}
+    scans = {name: each[followed(each)] for name, each in scans.items() if followed(each).sum() >= FEWEST_SCANS}
     if not (scans and result["p_value"]) or result["hardware_injections"]:
         return None
     statistic, prior = result["event"]["statistic"] if result["event"] else 0.0, settings.evidence

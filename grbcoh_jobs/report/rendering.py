@@ -64,9 +64,11 @@ def _figure_urls(plot: Plot, data_mark: str) -> dict[str, str]:
     if data_mark:  # figures get copied out of their pages
         plot.figure.text(0.995, 0.005, data_mark, ha="right", va="bottom", color=RED, size="x-small")
     plot.figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+    pdf = column_pdf(plot.figure, has_mark=bool(data_mark))
+    plot.figure.clear()  # its pictures at a printer's resolution would stay until the page is done
     return {
         "png": _data_url("image/png", image.getvalue()),
-        "pdf": _data_url("application/pdf", column_pdf(plot.figure, has_mark=bool(data_mark))),
+        "pdf": _data_url("application/pdf", pdf),
         "csv": _csv_url(plot, data_mark),
     }
 

@@ -100,7 +100,7 @@ def _user_bank(path: Path, settings: BankSettings, f_low_hz: float) -> tuple[np.
     ]
 
 
-def _shortfalls(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings) -> list[str]:
+def shortfalls_of(timeline: Timeline, ifos: Sequence[Ifo], settings: Settings) -> list[str]:
     """The ways in which the data are too short for a sound analysis."""
     found = []
     if timeline.span_s < settings.data.min_span_s:
@@ -280,7 +280,7 @@ def make_plan(
     ifos, detectors = choice.ifos, {ifo: candidates[ifo] for ifo in choice.ifos}
     timeline = spans.lay_out_trials(trigger.gps, choice.span, float(durations_s(templates).max()), settings)
     timeline = spans.with_segments(timeline, detectors)
-    shortfalls = _shortfalls(timeline, ifos, settings)
+    shortfalls = shortfalls_of(timeline, ifos, settings)
     if shortfalls and not allow_short_data:
         raise NotAnalysable(f"too little data: {shortfalls[0]}; give more, or go on with --allow-short-data")
 

@@ -13,7 +13,7 @@ from grbcoh.data.availability import apply_lists, find_strain
 from grbcoh.data.detectors import Availability, Detector, near_burst
 from grbcoh.data.flag_sources import apply_definers
 from grbcoh.planner.localisation import EarlierPatch, SkyPatch
-from grbcoh.planner.planning import Plan, checksum_of, make_plan
+from grbcoh.planner.planning import Plan, checksum_of, make_plan, shortfalls_of
 from grbcoh.planner.request import Request, as_requested
 from grbcoh.planner.span import reach_of_on_source, segments_known_in
 from grbcoh.planner.trigger_facts import with_host
@@ -130,7 +130,15 @@ def plan_again(request: Request, site: Site, folder: Path) -> Plan:
     available = _availability(request, site, earlier, settings)
     available.notes.insert(0, f"it is planned like run {earlier.run_id}, in {folder}")
     bank = request.bank or _earlier_bank(folder, earlier, settings)
-    choices: dict[str, Any] = {"allow_short_data": request.allow_short_data, "fixed_stages": request.fixed_stages}
+    if earlier.shared_bank and not request.bank:
+        available.notes.append(
+            "its bank is placed anew in its own noise, so its results differ a little from those with the campaign's"
+        )
+    was_short = bool(shortfalls_of(earlier.timeline, earlier.ifos, earlier.settings))
+    choices: dict[str, Any] = {
+        "allow_short_data": request.allow_short_data or was_short,
+        "fixed_stages": request.fixed_stages,
+    }
     plan = make_plan(trigger, settings, available, bank_path=bank, region=region, **choices)
     notes, warnings = plan.analysis.notes, plan.analysis.warnings
     plan = plan.changed(notes=_with_earlier(notes, earlier.notes), warnings=_with_earlier(warnings, earlier.warnings))

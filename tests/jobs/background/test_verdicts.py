@@ -299,7 +299,7 @@ def test_a_candidates_pages_lead_with_its_probability_and_give_its_limits(search
 @pytest.mark.slow
 def test_a_stored_detection_at_a_hardware_injection_is_marked_and_limits_nothing(searched, tmp_path):
     folder, result = flag_hardware_injection(again(searched, tmp_path)), read_json(searched, paths.OPEN_BOX)
-    stored = {key: result[key] for key in result if key not in NEW_KEYS} | {"p_value": 1e-5}
+    stored = {key: result[key] for key in result if key not in (*NEW_KEYS, "evidence")} | {"p_value": 1e-5}
     (folder / paths.OPEN_BOX).write_text(json.dumps(stored))
     run_here(folder, skip=())
     for page in "index", "open-box":

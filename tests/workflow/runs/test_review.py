@@ -39,16 +39,17 @@ def assert_planned_alike(first, second):
     [
         ["--grb", "070201", "--host-distance", 0.77],
         ["--grb", "190525A"],
+        ["--grb", "100928A", "--allow-short-data", *settings(data__span_s=100)],
         ["--grb", "190525A", "--preset", "demo", "--sky-error", 1],
         ["--grb", "100928A", "--preset", "showcase", *settings(data__channels__H1="H1:Ä \\b")],
     ],
-    ids=["box and host", "staged, GBM", "dropped set", "odd text"],
+    ids=["box and host", "staged, GBM", "short data", "dropped set", "odd text"],
 )
 def test_a_folder_and_its_settings_each_give_the_same_plan(tmp_path, words):
     first = plan(tmp_path / "first", *words)
     assert_planned_alike(first, plan(tmp_path / "like", "--like", first))
     (tmp_path / "settings.toml").write_text(settings_toml(Analysis.load(first)))
-    burst = words[: 4 if "--host-distance" in words else 2]
+    burst = words[: 4 if "--host-distance" in words else 2 + ("--allow-short-data" in words)]
     assert_planned_alike(first, plan(tmp_path / "config", *burst, "--config", tmp_path / "settings.toml"))
 
 
