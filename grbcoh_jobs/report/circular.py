@@ -76,8 +76,13 @@ def _finding(analysis: Analysis, result: Mapping[str, Any]) -> Iterator[str]:
     else:
         yield (
             f"The loudest event is {wording.describe_lead(event['gps'], analysis.trigger)}, with a coherent "
-            f"signal-to-noise ratio of {event['coherent_snr']:.1f}. Its p-value is {wording.short_p_value(result)}, "
-            f"from {wording.counted(result['trials'], 'background trial')}."
+            f"signal-to-noise ratio of {event['coherent_snr']:.1f}."
+        )
+        trials = wording.counted(result["trials"], "background trial")
+        yield (
+            f"Its p-value is {wording.short_p_value(result)}, from {trials}."
+            if result["trials"]
+            else "There is too little data to give it a p-value."
         )
         if result["verdict"] == CANDIDATE:
             yield f"This is not a detection: {wording.describe_chance(result)}."
