@@ -58,10 +58,8 @@ def _other_events(run: Run, event: np.void, background: Mapping[str, np.ndarray]
 
 def _by_inclination(run: Run, sealed: Mapping[str, dict[str, Any]], result: Mapping[str, Any]) -> dict[str, Any]:
     analysis, errors, why_not = run.analysis, run.analysis.settings.injections, why_no_limits(result)
-    threshold, inclined = (
-        result["event"]["statistic"] if result["event"] else 0.0,
-        sealed if errors.all_inclinations else {},
-    )
+    threshold = result["event"]["statistic"] if result["event"] else 0.0
+    inclined = sealed if errors.all_inclinations else {}
     off_axis = {name: off_axis_exclusions(each, threshold, errors) for name, each in inclined.items() if not why_not}
     has_host = analysis.trigger.host_distance_mpc
     return {
