@@ -17,7 +17,7 @@ SANITIZED_TESTS := tests/jobs/kernels/test_small_searches.py
 CASES ?= aligned
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-slow test-condor test-lowest test-sanitized tune lint docs pins image bursts bench validate validate-odds validate-distances validate-lists validate-precession
+.PHONY: install demo test test-slow test-condor test-lowest test-sanitized tune lint docs pins image bursts bench validate validate-odds validate-distances validate-lists validate-statements validate-precession
 
 install: $(INSTALLED)
 
@@ -106,6 +106,9 @@ validate-distances: install
 
 validate-lists: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.lists --out runs/lists pool without-signals with-signals
+
+validate-statements: install
+	GRBCOH_REALISATIONS=8 $(PYTEST) tests/validation/test_host.py tests/validation/test_evidence.py -rP
 
 validate-precession: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.precession --out runs/precession
