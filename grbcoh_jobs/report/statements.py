@@ -46,10 +46,14 @@ def limit_digits(distance_mpc: float) -> str:
 
 
 def short_p_astro(evidence: Mapping[str, Any]) -> str:
-    """Of an on-source that has an event."""
-    return "at least " * (evidence["is_lower_limit"] and 0.001 <= evidence["p_astro"] <= 0.99) + percent(
-        evidence["p_astro"]
-    )
+    """Of an on-source that has an event.
+
+    >>> [short_p_astro({"p_astro": each, "is_lower_limit": True}) for each in (0.0002, 0.887, 0.999)]
+    ['at least 0.02%', 'at least 88%', 'over 99%']
+    """
+    if not evidence["is_lower_limit"] or (share := evidence["p_astro"]) > 0.99:
+        return percent(evidence["p_astro"])
+    return f"at least {confidence(share)}" if share >= 0.01 else f"at least {100 * share:.1g}%"
 
 
 def describe_prior(evidence: Mapping[str, Any]) -> str:
@@ -67,7 +71,7 @@ def describe_p_astro(evidence: Mapping[str, Any]) -> str:
 def describe_bayes_factor(evidence: Mapping[str, Any]) -> str:
     """Its peak."""
     name, curve = max(evidence["bayes_factor"].items(), key=lambda item: max(item[1]["value"]))
-    if (greatest := max(curve["value"])) < FAVOURING_FACTOR:
+    if (greatest := max(curve["value"])) < FAVOURING_FACTOR and not evidence["is_lower_limit"]:
         return f"below {FAVOURING_FACTOR} at every distance, so no merger is favoured"
     factor, distance_mpc = (
         float(f"{each:.2g}") for each in (greatest, curve["distance_mpc"][np.argmax(curve["value"])])
