@@ -11,12 +11,15 @@ from grbcoh.planner.cost import bank_size
 from grbcoh.runs.run_folder import RunFolder
 from grbcoh_jobs.background.slides import trial_counts
 from grbcoh_jobs.background.tail_fit import THINNING
+from grbcoh_jobs.nodes.follow_up import MISSED_PER_SET, TRIALS
 from grbcoh_jobs.search.triggers import trigger_dtype
 from grbcoh_jobs.store import paths
 from grbcoh_jobs.store.analysis import Analysis
 
 SAMPLE_MB, DEFLATED_SHARE = 4e-6, 0.88
 TEMPLATE_MB, EMPTY_TRIAL_MB, SPECTRUM_MB, OTHER_FILE_MB = 85e-6, 3e-6, 0.27, 0.02
+# With their figures and data; a follow-up's for each detector.
+PAGE_MB, FOLLOW_UP_MB = 1, 0.28
 # A template takes this many times the space with its gains and phases against its reference.
 GROUPED_FACTOR = 6.2
 # The share of trials that have a trigger, with the paper's thresholds; and the chunks in which such a trial has one.
@@ -48,6 +51,9 @@ def _sizes_mb(run: RunFolder) -> dict[str, float]:
         sizes[paths.whitened(paths.far(ifo))] = SAMPLE_MB * rate_hz * timeline.span_s * DEFLATED_SHARE
         sizes[paths.conditioned(ifo)] = strain_mb * (1 if analysis.whitened_apart else 2)
         sizes |= {paths.whitened(ifo): strain_mb * DEFLATED_SHARE, paths.spectrum(ifo): SPECTRUM_MB}
+    sizes |= dict.fromkeys(map(paths.page, paths.pages(box_open=True)), PAGE_MB)
+    follow_ups = TRIALS + MISSED_PER_SET * len(analysis.injection_batches)
+    sizes[paths.page("follow-ups")] = FOLLOW_UP_MB * follow_ups * len(analysis.ifos)
     return sizes | _trial_sizes_mb(analysis)
 
 

@@ -239,7 +239,10 @@ def test_a_signal_in_l1_with_a_poor_virgo_is_found_and_explained(poor_virgo, cap
     assert np.array_equal(trials["trial_statistic"], trials["triggers"]["reweighted_snr"])
     assert np.array_equal(trials["ranking_statistic"], trials["triggers"]["statistic"])
     page = (run / "report/open-box.html").read_text()
-    assert all(words in page for words in ("Why it ranks where it does", "noise lowers the odds", "rests mostly on L1"))
+    assert all(
+        words in page
+        for words in ("Why the loudest ranks where it does", "noise lowers the odds", "rests mostly on L1")
+    )
 
     (stretch,) = read_json(run, "results/background.json")["dominant_stretches"]
     assert stretch["start_gps"] < GPS - 100 < stretch["end_gps"]

@@ -191,7 +191,7 @@ def test_thousands_of_rows_take_pages_with_the_best_first(searched, tmp_path, mo
         rates = {"p_value": p_values[n], "far_hz": fars_hz[n], "joint_far_hz": joint_hz[n]}
         return row | rates | {"name": member.name, "folder": member.name, "window_gps": (10 * n, 10 * n + 6)}
 
-    monkeypatch.setattr("grbcoh.campaigns.page.burst_row", made_up)
+    monkeypatch.setattr("grbcoh.campaigns.rows.burst_row", made_up)
     monkeypatch.setattr("grbcoh.campaigns.population.SIMULATIONS", 200)
     write_results(Campaign(tmp_path, [Member(str(n)) for n in range(len(p_values))]))
     first = (tmp_path / "report/index.html").read_text()
