@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import betaincinv, ndtr, ndtri
 
 from grbcoh_jobs.background.significance import jeffreys_interval
-from grbcoh_jobs.injections.efficiency import amplitude_factors, conservative_efficiency, scan_exclusion
+from grbcoh_jobs.injections.efficiency import amplitude_factors, scan_exclusion
 from grbcoh_jobs.settings import InjectionSettings
 from grbcoh_jobs.store.analysis import Analysis, Trigger
 
@@ -64,13 +64,22 @@ def _weights(rings: np.ndarray, range_deg: tuple[int, int]) -> np.ndarray | None
     return of_ring[rings] / of_ring[rings].sum()
 
 
+def _least_share(hits: float, count: float) -> float:
+    """Clopper and Pearson's 90% lower bound, which holds for the few injections of a narrow jet too.
+
+    >>> round(_least_share(4, 4) ** 4, 6), _least_share(0, 4)
+    (0.1, 0.0)
+    """
+    return float(betaincinv(hits, count - hits + 1, 0.1)) if hits else 0.0
+
+
 def _excluded(is_louder: np.ndarray, weights: np.ndarray | None) -> dict[str, Any]:
     if weights is None:
         return dict.fromkeys(("excluded", "conservative_excluded", "interval"))
     share, count = np.clip(weights @ is_louder, 0, 1).round(12), 1 / np.sum(weights**2)
     return {
         "excluded": float(share),
-        "conservative_excluded": float(conservative_efficiency(share, count)),
+        "conservative_excluded": _least_share(share * count, count),
         "interval": [*map(float, jeffreys_interval(share * count, count))],
     }
 
