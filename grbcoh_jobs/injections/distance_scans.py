@@ -12,6 +12,8 @@ DISTANCE_STEPS = 24
 OFF_SOURCE_SCANS = 100
 # About this many are followed all the way in, and checked by the full path and against the whole bank.
 SAMPLE_SCANS = 25
+# Every scan is followed in until it has this statistic, or stops growing.
+LOUD_STATISTIC = 10
 # Nearest distance step first, and the farthest repeated to fill the row. An injection that was not followed has zeros.
 # docs/formats.md explains the rest.
 DISTANCE_SCAN = np.dtype(

@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grbcoh_jobs.injections.distance_scans import followed
+from grbcoh_jobs.injections.distance_scans import LOUD_STATISTIC, followed
 from grbcoh_jobs.injections.efficiency import FEWEST_SCANS, amplitude_factors, scan_curve
 from grbcoh_jobs.settings import EvidenceSettings, Settings
 
 # The signals' density is taken between statistics this share below and above the event's.
 STATISTIC_STEP = 0.02
-# Every distance scan is followed in until it has this statistic, or stops growing.
-FOLLOWED_STATISTIC = 10
-# Up to this share of where it stops, it still tells the distance.
+# Up to this share of where a scan's statistic stops growing, it still tells the distance.
 UNSATURATED_SHARE = 0.8
 # The background's slope is taken from half the event's rank to twice it, and at least between these ranks.
 SLOPE_RANKS = (3, 30)
@@ -65,7 +63,7 @@ def _efficiency_and_density(
     """Distances; the share of signals there that are louder than ``statistic``; and their density at it."""
     # Few injections get as loud as a very loud event. It stands for a quieter one that is farther in proportion.
     usual_top = np.median(scans["statistic"][scans["is_sample"] | (scans["plain_mpc"] == 0)].max(axis=1))
-    level = min(statistic, max(FOLLOWED_STATISTIC, UNSATURATED_SHARE * float(usual_top)))
+    level = min(statistic, max(LOUD_STATISTIC, UNSATURATED_SHARE * float(usual_top)))
     curve, scale = scan_curve(scans, level, factors), level / statistic if statistic else 1
     if not statistic:
         return curve.distance_mpc, curve.efficiency, np.zeros(len(curve.efficiency))
@@ -104,7 +102,7 @@ def evidence_of(
     factors, least = amplitude_factors(settings.injections), float(background[background > 0].min(initial=statistic))
     curves, as_loud, louder = {}, [], []
     for name, each in scans.items():
-        least_found = min(least, each["statistic"][each["statistic"] > 0].min(initial=least))
+        least_found = each["statistic"][each["statistic"] > 0].min(initial=least)
         distances_mpc, efficiency, density = _efficiency_and_density(each, statistic, float(least_found), factors)
         curves[name] = {"distance_mpc": distances_mpc.tolist(), "value": (1 - efficiency + density / noise).tolist()}
         as_loud.append(_over_prior(distances_mpc, density, prior))

@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, DISTANCE_STEPS
+from grbcoh_jobs.injections.distance_scans import DISTANCE_SCAN, DISTANCE_STEPS, LOUD_STATISTIC
 from grbcoh_jobs.injections.excerpts import OWN_TRIGGER_GAIN, Excerpts, Matched, Signal
 from grbcoh_jobs.injections.expected import found_loud, surely_reached_snr
 from grbcoh_jobs.injections.linear import LinearPath
@@ -30,8 +30,8 @@ INWARD_SNRS, OUTWARD_SNRS = (32, 64, 128, 256, 512), (2.83, 2, 1.41)
 SATURATING_SNR, SATURATED_GAIN = 64, 1.1
 # A step from found to lost is divided until its ends are this close.
 EDGE_RATIO = 1.1
-# Noise may favour any template that nearly matches; from this statistic on, only the very best can win.
-LOUD_STATISTIC, LOUD_SHORTLIST = 10, 6
+# Noise may favour any template that nearly matches; from a loud statistic on, only the very best can win.
+LOUD_SHORTLIST = 6
 # The short path is tried up to each of these in turn. A sample's scans take the full one at the last too.
 LINEAR_SNRS = (16, 8)
 # The on-source's excerpts start and end at multiples of this, so that many injections share their noise.

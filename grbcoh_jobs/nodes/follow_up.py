@@ -55,22 +55,24 @@ def _missed(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.v
             yield record
 
 
-def _events(run: Run, search: CoherentSearch, bank: np.ndarray) -> Iterator[np.void]:
+def _on_source(run: Run, search: CoherentSearch, bank: np.ndarray) -> tuple[list[np.void], dict[str, np.ndarray]]:
+    """A follow-up of each event, and the whole window with the loudest one's template."""
     result, whitened = run.files.read_json(paths.OPEN_BOX), run.on_source_whitened()
-    for event in [result["event"], *(result["other_events"] or ())] if result["event"] else ():
-        arrival_gps = np.array([*event["arrival_gps"].values()])
-        yield follow_up(search, whitened, bank[bank["id"] == event["template"]], arrival_gps)
-
-
-def _whole_window(run: Run, search: CoherentSearch, bank: np.ndarray) -> dict[str, np.ndarray]:
-    event = run.files.read_json(paths.OPEN_BOX)["event"]
-    template = bank[bank["id"] == event["template"]] if event else bank[:0]
-    return whole_window(search, run.on_source_whitened(), on_source_trial(run), template)
+    events = [result["event"], *(result["other_events"] or ())] if result["event"] else []
+    templates = [bank[bank["id"] == event["template"]] for event in events]
+    records = [
+        follow_up(search, whitened, template, np.array([*event["arrival_gps"].values()]))
+        for event, template in zip(events, templates, strict=True)
+    ]
+    return records, whole_window(search, whitened, on_source_trial(run), templates[0] if events else bank[:0])
 
 
 def main(run: Run, subject: str) -> None:
-    search = run.search((bank := run.bank())[:0], run.analysis.settings.search)
-    look = {"trials": _trials, "missed": _missed, "event": _events}[subject]
-    records = np.array([*look(run, search, bank)], follow_up_dtype(len(run.analysis.ifos)))
-    window = _whole_window(run, search, bank) if subject == "event" else {}
-    run.files.write_arrays(paths.follow_ups(subject), records=records, **window)
+    bank = run.bank()
+    search = run.search(bank[:0], run.analysis.settings.search)
+    if subject == "event":
+        records, window = _on_source(run, search, bank)
+    else:
+        records, window = [*{"trials": _trials, "missed": _missed}[subject](run, search, bank)], {}
+    stored = np.array(records, follow_up_dtype(len(run.analysis.ifos)))
+    run.files.write_arrays(paths.follow_ups(subject), records=stored, **window)

@@ -75,7 +75,7 @@ def _finding(analysis: Analysis, result: Mapping[str, Any]) -> Iterator[str]:
         yield "No event was found in the window."
     else:
         yield (
-            f"The loudest event is {wording.describe_lead(event['gps'], analysis.trigger)}, with a coherent "
+            f"The loudest event is {wording.describe_lead(analysis.trigger.gps - event['gps'])}, with a coherent "
             f"signal-to-noise ratio of {event['coherent_snr']:.1f}."
         )
         trials = wording.counted(result["trials"], "background trial")

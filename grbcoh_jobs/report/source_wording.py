@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from grbcoh_jobs.report.wording import describe_lead
 from grbcoh_jobs.source.summary import ANY_INCLINATION, JET
 
 
@@ -31,8 +32,7 @@ def describe_area(area_deg2: float) -> str:
 
 
 def describe_delay(source: Mapping[str, Any]) -> str:
-    delay_s = source["delay_s"]["median"]
-    return f"{abs(delay_s):.2f} s {'before' if delay_s >= 0 else 'after'} the burst"
+    return describe_lead(source["delay_s"]["median"])
 
 
 def source_lines(source: Mapping[str, Any]) -> list[tuple[str, str, str]]:

@@ -138,14 +138,14 @@ def describe_host(trigger: Trigger) -> str:
     return f"{trigger.host_distance_mpc:.4g}{error} Mpc"
 
 
-def describe_lead(event_gps: float, trigger: Trigger) -> str:
-    return f"{abs(trigger.gps - event_gps):.2f} s {'before' if event_gps <= trigger.gps else 'after'} the burst"
+def describe_lead(lead_s: float) -> str:
+    return f"{abs(lead_s):.2f} s {'before' if lead_s >= 0 else 'after'} the burst"
 
 
 def describe_other_event(event: Mapping[str, Any], trigger: Trigger) -> str:
     """Of one that would have a verdict of its own."""
     return (
-        f"the on-source holds another event, {describe_lead(event['gps'], trigger)}, whose p-value alone would be "
+        f"the on-source holds another event, {describe_lead(trigger.gps - event['gps'])}, whose p-value alone would be "
         f"{short_p_value(event)}; all other results are those of the loudest"
     )
 
